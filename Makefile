@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint stubs check-stubs lock
+.PHONY: install demo test bench lint stubs check-stubs lock
 
 install: .venv/installed
 
@@ -16,6 +16,16 @@ demo: install
 
 test: install
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+
+# ONLY names some of the measures, as in `make bench ONLY="wire memory"`.
+bench: install .venv-peers/installed
+	$(BIN)/python -m splitfit_simulations.benchmarks.ratios $(ONLY)
+
+# The peers pin other versions of protobuf and typer than ours.
+.venv-peers/installed: peers.lock
+	test -x .venv-peers/bin/python || $(PYTHON) -m venv .venv-peers
+	.venv-peers/bin/python -m pip install --quiet --requirement peers.lock
+	touch $@
 
 lint: install
 	$(BIN)/ruff check .
