@@ -39,7 +39,7 @@ from splitfit_core.sums import OutOfRangeError, Words
 
 _SET_UP: dict[str, Step] = {"means": means.answer, "moments": moments.answer}
 # By method, so that a job which promised noise can be asked for nothing else.
-_STEPS: dict[str, dict[str, Step]] = {
+STEPS: dict[str, dict[str, Step]] = {
     "admm": {**_SET_UP, "admm": admm.answer, "path": path.answer},
     "private": dict.fromkeys(privacy.STEPS, private.answer),
     "covariance": {"moments": moments.answer, "gram": covariance.answer},
@@ -124,7 +124,7 @@ class Site:
         asked = digest(record.terms, replace(ask, letters=()))
         if _repeats(record, request.round, asked):
             return record
-        step = _STEPS[spec.method].get(ask.step)
+        step = STEPS[spec.method].get(ask.step)
         if step is None:
             raise SplitfitError(f'this agent knows no step "{ask.step}" in the job\'s method.')
 

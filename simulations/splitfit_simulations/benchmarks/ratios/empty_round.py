@@ -1,0 +1,104 @@
+"""Real daemons under a method that computes nothing: each site replies with the z it was sent.
+
+All else is as in any job: TLS, policy, fixed-point sums, masks, the audit record, and a durable
+checkpoint on both sides in every round. Numbers travel as a network's do, in one word each.
+"""
+
+import asyncio
+import secrets
+import tempfile
+import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, cast
+
+import numpy as np
+from msgspec import Struct
+
+from splitfit_agent import site
+from splitfit_agent.daemon import run_agent
+from splitfit_agent.policy import Policy
+from splitfit_coordinator.daemon import Coordinator, running_coordinator
+from splitfit_coordinator.fit import Fit
+from splitfit_coordinator.job_state import JobState
+from splitfit_core.arrays import Array, Arrays
+from splitfit_core.columns import Coding
+from splitfit_core.errors import SplitfitError
+from splitfit_core.job import FitSpec
+from splitfit_core.rounds import Ask, Request
+from splitfit_core.solution import Solution, SolutionReport
+from splitfit_core.sums import Layout, narrow, read_narrow
+from splitfit_simulations.benchmarks.hosts import hosted
+
+_ends: list[float] = []
+"""When each round of the running job ended."""
+
+
+class _Averaging(Struct):
+    sites: tuple[str, ...]
+    rounds: int
+
+    def advance(self, asked: Ask, sums: Arrays, round: int) -> tuple[None, Ask | Solution]:
+        z = read_narrow(sums["z"])
+        z /= len(self.sites)
+        _ends.append(time.perf_counter())
+        if len(_ends) <= self.rounds:
+            return None, _ask(z)
+        assert (z == 1).all()
+        return None, Solution(z=(), fit=SolutionReport("converged", round, self.sites))
+
+
+@dataclass(frozen=True)
+class Fleet:
+    coordinator: Coordinator
+
+    async def seconds(self, numbers: int, rounds: int, mask: bool) -> list[float]:
+        """Of each round after the one in which sites exchange their keys."""
+        sites, jobs = tuple(self.coordinator.server.hub.sites), self.coordinator.jobs
+        spec = FitSpec(target="", method="consensus", installed="nothing", mask=mask)
+        fit = Fit(spec, sites, 1, {1: _ask(np.ones(numbers))}, cast(Any, _Averaging(sites, rounds)))
+        id = secrets.token_hex(6)
+        _ends.clear()
+        await jobs.submit(JobState(id, spec, sites, fit=fit, reopening=True), id)
+        while not (status := await jobs.status(id)).ended:  # noqa: ASYNC110
+            await asyncio.sleep(0.5)
+        if status.error:
+            raise SplitfitError(status.error)
+        return list(np.diff(_ends))
+
+
+@asynccontextmanager
+async def fleet(agents: int) -> AsyncIterator[Fleet]:
+    with tempfile.TemporaryDirectory() as root:
+        async with running_coordinator(Path(root, "coordinator"), "127.0.0.1:0") as coordinator:
+            names = [f"site-{number}" for number in range(agents)]
+            invite = coordinator.authority.invite
+            with hosted(_serve, [(Path(root, name), invite(name, "agent")) for name in names]):
+                async with asyncio.timeout(600):
+                    while len(coordinator.server.hub.sites) < agents:  # noqa: ASYNC110
+                        await asyncio.sleep(0.1)
+                yield Fleet(coordinator)
+
+
+def _ask(z: Array) -> Ask:
+    return Ask("echo", Coding(()), {"z": z}, Layout((narrow("z", len(z)),)))
+
+
+class _Nothing:
+    size = 1
+
+    def prox(self, v: Array, rho: float) -> Array:
+        return v
+
+
+def _echo(_: object, request: Request, state: Arrays) -> tuple[Arrays, Arrays]:
+    return state, request.ask.arrays
+
+
+async def _serve(member: tuple[Path, str]) -> None:
+    folder, token = member
+    site.STEPS["consensus"]["echo"] = _echo
+    policy, installed = Policy(allow_unmasked=True), {"nothing": _Nothing()}
+    await run_agent(folder, token=token, device="cpu", policy=policy, installed=installed)
