@@ -7,7 +7,7 @@ import numpy as np
 from splitfit_coordinator.job_state import JobState
 from splitfit_core.columns import Coding, Feature
 from splitfit_core.job import FitSpec
-from splitfit_core.rounds import Ask, Request
+from splitfit_core.rounds import Ask, Opening, Request
 from splitfit_core.sums import Layout, bulk, wide
 
 SPEC = FitSpec(target="y", mask=False)
@@ -56,9 +56,17 @@ def echo_job(size=3, sites=("a", "b"), id="job", **options):
 
 @dataclass
 class EchoRecord:
-    round: int
-    reply: np.ndarray
+    round: int = 1
+    reply: np.ndarray | None = None
     keys: None = None
+    opening: Opening = field(default_factory=lambda: Opening("job", 1, ("a", "b"), SPEC))
+
+
+class Opened(dict):
+    """Records in which every job has had its first round."""
+
+    def get(self, job):
+        return super().get(job, EchoRecord())
 
 
 @dataclass
@@ -73,7 +81,7 @@ class EchoSite:
 
     def answer(self, request, record):
         self.before_answer(request)
-        if record is not None and record.round == request.round:
+        if record.round == request.round:
             return record
         self.moves.append((request.job, request.round))
         return EchoRecord(request.round, echo_reply(request.ask, self.weight))

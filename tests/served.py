@@ -7,6 +7,7 @@ from contextlib import asynccontextmanager, closing
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from scripted import EchoSite, Opened
 from splitfit_agent.client import Client
 from splitfit_agent.identity import Identity
 from splitfit_agent.protocol import SiteProtocol
@@ -55,7 +56,7 @@ class Served:
     @asynccontextmanager
     async def attending(self, *sites):
         """Runs a client for each site, and yields each site's records."""
-        records = {site.name: {} for site in sites}
+        records = {site.name: Opened() if isinstance(site, EchoSite) else {} for site in sites}
         members = [await self.member(site.name) for site in sites]
         clients = [
             Client(SiteProtocol(site, records[site.name], member), member)

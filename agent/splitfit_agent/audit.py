@@ -2,28 +2,16 @@
 
 import time
 from collections.abc import Iterator, Sequence
-from pathlib import Path
+from contextlib import contextmanager
 
 import msgspec
 from google.protobuf.json_format import MessageToDict
 from msgspec import Struct
 
+from splitfit_agent.record import Record
 from splitfit_proto.requests import IncomingRequest
 from splitfit_proto.stream_pb2 import FromSite, ToSite
 from splitfit_state.database import Database
-
-FILE = "audit.sqlite"
-
-_MIGRATIONS = [
-    [
-        "CREATE TABLE entries (number INTEGER PRIMARY KEY, entry TEXT NOT NULL)",
-        *(
-            f"CREATE TRIGGER no_{change} BEFORE {change} ON entries "
-            "BEGIN SELECT RAISE(ABORT, 'the audit record is append-only'); END"
-            for change in ("update", "delete")
-        ),
-    ]
-]
 
 
 class Entry(Struct, frozen=True, omit_defaults=True):
@@ -44,41 +32,49 @@ class Entry(Struct, frozen=True, omit_defaults=True):
 
 
 class Audit:
-    def __init__(self, folder: Path) -> None:
-        self._database = Database(folder / FILE, _MIGRATIONS)
+    def __init__(self, journal: Database) -> None:
+        self._journal = journal
 
-    def note(
-        self, asked: ToSite, answers: Sequence[FromSite], latest: IncomingRequest | None
-    ) -> None:
-        """On the disk when this returns. `latest` is the job's latest request."""
-        first, describe = answers[0], asked.describe
-        sent, detail = str(first.WhichOneof("body")).replace("_", " "), first.refusal.reason
-        if sent == "reply" and latest is not None and (request := latest.whole) is not None:
-            fields = (f"{f.name}{list(f.shape) or ''}" for f in request.ask.reply.fields)
-            masked = request.spec.masks(len(request.ask.sites or request.sites))
-            sent = "masked reply" if masked or not request.ask.reply.words else "unmasked reply"
-            letters = (f"letter to {letter.recipient}" for letter in answers[-1].letters)
-            detail = f"{request.ask.step}: {' '.join([*fields, *letters])}"
-        entry = Entry(
-            time.time(),
-            asked.job,
-            asked.round,
-            asked.attempt,
-            sent,
-            sum(answer.ByteSize() for answer in answers),
-            detail,
-            describe.analyst,
-            tuple(describe.sites or asked.reveal.survivors or asked.request.asked),
-            MessageToDict(describe.spec, preserving_proto_field_name=True),
-        )
-        with self._database.transaction() as connection:
+    @contextmanager
+    def noting(self, entry: Entry) -> Iterator[None]:
+        """One commit, when the block ends, takes the entry and what the block stored."""
+        with self._journal.transaction() as connection:
             text = msgspec.json.encode(entry).decode()
             connection.execute("INSERT INTO entries (entry) VALUES (?)", [text])
+            yield
 
     def __iter__(self) -> Iterator[Entry]:
-        with self._database.transaction(write=False) as connection:
+        with self._journal.transaction(write=False) as connection:
             for (text,) in connection.execute("SELECT entry FROM entries ORDER BY number"):
                 yield msgspec.json.decode(text, type=Entry)
 
-    def close(self) -> None:
-        self._database.close()
+
+def entry_of(
+    asked: ToSite,
+    answers: Sequence[FromSite],
+    latest: IncomingRequest | None,
+    record: Record | None,
+) -> Entry:
+    """`latest` is the job's latest request."""
+    first, describe = answers[0], asked.describe
+    sent, detail = str(first.WhichOneof("body")).replace("_", " "), first.refusal.reason
+    if sent == "reply" and latest is not None and record is not None:
+        head, opening = latest.first.request, record.opening
+        fields = (f"{f.name}{list(f.shape) or ''}" for f in latest.reply.fields)
+        masked = opening.spec.masks(len(head.asked or opening.sites))
+        sent = "masked reply" if masked or not latest.reply.words else "unmasked reply"
+        letters = (f"letter to {letter.recipient}" for letter in answers[-1].letters)
+        detail = f"{head.step}: {' '.join([*fields, *letters])}"
+    opens = asked.HasField("describe")
+    return Entry(
+        time.time(),
+        asked.job,
+        asked.round,
+        asked.attempt,
+        sent,
+        sum(answer.ByteSize() for answer in answers),
+        detail,
+        describe.analyst,
+        tuple(describe.sites or asked.reveal.survivors or asked.request.asked),
+        MessageToDict(describe.spec, preserving_proto_field_name=True) if opens else {},
+    )

@@ -106,9 +106,11 @@ class Client:
         job, loop = message.job, asyncio.get_running_loop()
         if job not in self._threads:
             self._threads[job] = ThreadPoolExecutor(1, f"job {job}")
-        answers = loop.run_in_executor(self._threads[job], self._protocol.receive, message)
-        answers.add_done_callback(
-            lambda done: None if done.cancelled() else outbox.put(job, done.result())
-        )
+
+        def answer() -> None:
+            if answers := self._protocol.receive(message):
+                loop.call_soon_threadsafe(outbox.put, job, answers)
+
+        self._threads[job].submit(answer)
         if message.HasField("end"):
             self._threads.pop(job).shutdown(wait=False)

@@ -9,6 +9,7 @@ from typing import NoReturn
 
 from splitfit_agent.audit import Audit
 from splitfit_agent.identity import Identity
+from splitfit_agent.journal import open_journal
 from splitfit_agent.ledger import Ledger
 from splitfit_agent.policy import DEFAULT, Policy
 from splitfit_agent.records import Records
@@ -46,11 +47,8 @@ async def run_agent(
         from splitfit_agent.site import Site
 
         chosen = choose_device(device)
-        with (
-            closing(Records(folder)) as records,
-            closing(Ledger(folder)) as ledger,
-            closing(Audit(folder)) as audit,
-        ):
+        with closing(open_journal(folder)) as journal, closing(Ledger(folder)) as ledger:
+            records, audit = Records(journal), Audit(journal)
             if token is not None:
                 identity = await Identity.join(token, folder, "agent", address=coordinator)
             elif coordinator is not None:

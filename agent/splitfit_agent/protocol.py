@@ -1,11 +1,12 @@
 """A site's half of the protocol, with no I/O and no clock: a message in, messages out."""
 
 import logging
-from collections.abc import MutableMapping, Sequence
+from collections.abc import MutableMapping
+from contextlib import AbstractContextManager, nullcontext
 
 from msgspec.structs import replace
 
-from splitfit_agent.audit import Audit
+from splitfit_agent.audit import Audit, entry_of
 from splitfit_agent.identity import Identity
 from splitfit_agent.masking import pairs
 from splitfit_agent.masking.double import DoubleMask, SpentError
@@ -13,12 +14,12 @@ from splitfit_agent.record import LostRecordError, Record
 from splitfit_agent.site import Site
 from splitfit_core.errors import InputError, SplitfitError
 from splitfit_core.job import FitSpec
-from splitfit_core.rounds import Opening, Request
+from splitfit_core.rounds import Ask, Opening, Request
 from splitfit_core.sums import Words
 from splitfit_proto import structs_pb2
 from splitfit_proto.chunks import cut_reply
-from splitfit_proto.limits import check_message_bytes
-from splitfit_proto.masking_pb2 import SignedKey, Spent
+from splitfit_proto.limits import check_message_bytes, chunk_bytes
+from splitfit_proto.masking_pb2 import Spent
 from splitfit_proto.requests import IncomingRequest
 from splitfit_proto.stream_pb2 import End, FromSite, LostRecord, Refusal, ToSite, Welcome
 from splitfit_proto.structs import from_message, has_unknown_fields, to_message
@@ -27,6 +28,9 @@ from splitfit_state.database import StorageError
 log = logging.getLogger(__name__)
 
 _LONGEST_REASON = 2000
+
+Answered = tuple[list[FromSite], Record | None]
+"""What is to go out, and the record to store first."""
 
 
 class SiteProtocol:
@@ -39,7 +43,7 @@ class SiteProtocol:
         identity: Identity,
         audit: Audit | None = None,
     ) -> None:
-        """`records` is by job. A record is stored before anything that depends on it goes out."""
+        """`records` is by job."""
         self.name = site.name
         self._site = site
         self._records = records
@@ -56,42 +60,53 @@ class SiteProtocol:
     def receive(self, message: ToSite) -> list[FromSite]:
         """This computes, and can take minutes. It never raises: an error becomes a refusal."""
         try:
-            answers = _addressed(self._answer(message), message)
+            return self._release(message, *self._answer(message))
         except Exception as error:
             self._incoming.pop(message.job, None)
-            answers = _addressed([_decline(message, error)], message)
-        if answers and self._audit is not None:
-            try:
-                self._audit.note(message, answers, self._incoming.get(message.job))
-            except StorageError as error:
-                answers = _addressed([_decline(message, error)], message)
+            refusal = _decline(message, error)
+        try:
+            return self._release(message, [refusal], None)
+        except StorageError as error:
+            return _addressed([_decline(message, error)], message)
+
+    def _release(
+        self, asked: ToSite, answers: list[FromSite], record: Record | None
+    ) -> list[FromSite]:
+        """Nothing leaves until it is audited, and the record that it depends on is stored."""
+        if not _addressed(answers, asked):
+            return []
+        noting: AbstractContextManager[None] = nullcontext()
+        if self._audit is not None:
+            entry = entry_of(asked, answers, self._incoming.get(asked.job), record)
+            noting = self._audit.noting(entry)
+        with noting:
+            if record is not None:
+                self._records[asked.job] = record
         return answers
 
-    def _answer(self, message: ToSite) -> list[FromSite]:
+    def _answer(self, message: ToSite) -> Answered:
         job, body = message.job, message.WhichOneof("body")
         if body == "end":
             self._incoming.pop(job, None)
             self._double_masks.pop(job, None)
             self._site.forget(job)
             self._records.pop(job, None)
-            return []
+            return [], None
         if has_unknown_fields(message):
             raise SplitfitError("the job uses an option that this agent does not know; upgrade it.")
         if body == "describe":
-            return [self._describe(message)]
+            return self._describe(message)
         if body in ("dealt", "reveal"):
             return self._go_on_masking(message)
         if body == "request":
-            self._incoming[job] = IncomingRequest(message)
+            self._incoming[job] = IncomingRequest(message, self._incoming.get(job))
         elif body != "more":
             raise SplitfitError("the message asks for nothing.")
 
-        request = self._incoming[job].add(message) if job in self._incoming else None
-        if request is None:
-            return []
-        return self._reply(request, self._incoming[job].first.peers)
+        ask = self._incoming[job].add(message) if job in self._incoming else None
+        return ([], None) if ask is None else self._reply(self._incoming[job].first, ask)
 
-    def _describe(self, message: ToSite) -> FromSite:
+    def _describe(self, message: ToSite) -> Answered:
         job, asked = message.job, message.describe
         spec = from_message(asked.spec, FitSpec)
         opening = Opening(job, message.round, tuple(asked.sites), spec, asked.analyst)
@@ -104,48 +119,47 @@ class SiteProtocol:
             answer.key.CopyFrom(key)
         # The message as sent also repeats the job, round and attempt.
         check_message_bytes(answer.ByteSize() + message.ByteSize())
-        self._records[job] = record
         self._double_masks.pop(job, None)
-        return answer
+        return [answer], record
 
-    def _reply(self, request: Request, peers: Sequence[SignedKey]) -> list[FromSite]:
-        job, stored = request.job, self._records.get(request.job)
+    def _reply(self, first: ToSite, ask: Ask) -> Answered:
+        job, stored = first.job, self._records.get(first.job)
+        if stored is None:
+            raise LostRecordError("there is no record of the job.")
+        sites, spec = stored.opening.sites, stored.opening.spec
+        request = Request(job, first.round, first.attempt, sites, spec, ask, first.after or None)
         # Peers come first, so that a wrong one costs no budget.
-        if stored and stored.keys and stored.keys.round == stored.round == request.round - 1:
+        if stored.keys and stored.keys.round == stored.round == request.round - 1:
             stored = pairs.meet(
-                self._identity, request, stored, peers, self._site.policy.check_peer
+                self._identity, request, stored, first.peers, self._site.policy.check_peer
             )
-        if stored and request.ask.letters and stored.round >= (request.after or request.round - 1):
+        if request.ask.letters and stored.round >= (request.after or request.round - 1):
             letters = tuple(pairs.opened(job, letter, stored) for letter in request.ask.letters)
             request = replace(request, ask=replace(request.ask, letters=letters))
         record = self._site.answer(request, stored)
         if not request.spec.masks(len(request.sites)):
-            self._records[job] = record
-            return _chunks(record.reply)
+            return _chunks(record.reply, record), record
         if record.keys is None or not record.keys.seeds:
             raise SplitfitError("it was not given the mask keys of its neighbours.")
         if request.spec.min_sites is None:
-            self._records[job] = record
-            answers = _chunks(pairs.masked(self.name, request, record))
+            answers = _chunks(pairs.masked(self.name, request, record), record)
             sealed = (pairs.sealed(job, letter, record) for letter in record.letters)
             answers[-1].letters.extend(to_message(letter, structs_pb2.Letter) for letter in sealed)
             check_message_bytes(answers[-1].ByteSize() + len(job) + 32)
-            return answers
+            return answers, record
         mask = self._double_masks.get(job)
         if mask is None or mask.attempt != (request.round, request.attempt):
-            mask = DoubleMask(self.name, request, record)
-            self._records[job], self._double_masks[job] = mask.record, mask
-        return [FromSite(deal=mask.deal)]
+            mask = self._double_masks[job] = DoubleMask(self.name, request, record)
+        return [FromSite(deal=mask.deal)], mask.record
 
-    def _go_on_masking(self, message: ToSite) -> list[FromSite]:
+    def _go_on_masking(self, message: ToSite) -> Answered:
         mask = self._double_masks.get(message.job)
         if mask is None or mask.attempt != (message.round, message.attempt):
             raise SpentError(message.attempt)
         if message.HasField("dealt"):
-            return _chunks(mask.masked(message.dealt.sealed))
+            return _chunks(mask.masked(message.dealt.sealed), mask.record), mask.record
         shares = mask.reveal(message.reveal.survivors)
-        self._records[message.job] = mask.record
-        return [FromSite(shares=shares)]
+        return [FromSite(shares=shares)], mask.record
 
 
 def _addressed(answers: list[FromSite], asked: ToSite) -> list[FromSite]:
@@ -154,8 +168,8 @@ def _addressed(answers: list[FromSite], asked: ToSite) -> list[FromSite]:
     return answers
 
 
-def _chunks(reply: Words) -> list[FromSite]:
-    return [FromSite(reply=chunk) for chunk in cut_reply(reply)]
+def _chunks(reply: Words, record: Record) -> list[FromSite]:
+    return cut_reply(reply, chunk_bytes(len(record.opening.sites)))
 
 
 def _decline(message: ToSite, error: Exception) -> FromSite:

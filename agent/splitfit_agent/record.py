@@ -4,7 +4,7 @@ from msgspec import Struct
 
 from splitfit_core.arrays import Arrays
 from splitfit_core.errors import SplitfitError
-from splitfit_core.rounds import Letter
+from splitfit_core.rounds import Letter, Opening
 from splitfit_core.sums import Words
 
 
@@ -25,9 +25,10 @@ class MaskKeys(Struct, frozen=True):
 class Record(Struct, frozen=True):
     data: bytes
     """The fingerprint of the table that the job began with."""
-    analyst: str
+    opening: Opening
+    """What the site agreed to."""
     terms: bytes
-    """A digest of the sites and options that the site agreed to."""
+    """A digest of its sites and options."""
     round: int
     asked: bytes
     """A digest of the round's request, less its attempt."""

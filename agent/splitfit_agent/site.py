@@ -88,6 +88,7 @@ class Site:
         self._installed = dict(installed or {})
         self._device = choose_device(device)
         self._tables: dict[str, tuple[Table, bytes]] = {}
+        self._allowed: dict[str, bytes] = {}
         self._workspaces: dict[str, Workspace] = {}
 
     def describe(self, opening: Opening, record: Record | None) -> tuple[Description, Record]:
@@ -100,7 +101,7 @@ class Site:
         terms, asked = digest(opening.sites, spec), digest(opening)
         if record is None or not _repeats(record, opening.round, asked):
             nothing = np.zeros(0, np.uint64)
-            record = Record(fingerprint, opening.analyst, terms, opening.round, asked, {}, nothing)
+            record = Record(fingerprint, opening, terms, opening.round, asked, {}, nothing)
         if spec.installed:
             return _INSTALLED_DESCRIBERS[spec.method](self._named_by(spec), spec), record
         return _DESCRIBERS.get(spec.method, describe)(table, spec, self.policy), record
@@ -111,15 +112,16 @@ class Site:
         if record is None or record.round < before:
             raise LostRecordError(f"there is no record of round {before}.")
         spec, ask = request.spec, request.ask
-        if digest(request.sites, spec) != record.terms:
+        if (request.sites, spec) != (record.opening.sites, record.opening.spec):
             raise SplitfitError("the job's sites or options are not those that it began with.")
         # The agent may have been restarted with a stricter policy.
-        opening = Opening(request.job, request.round, request.sites, spec, record.analyst)
-        self.policy.check_job(self.name, opening)
+        if self._allowed.get(request.job) != record.terms:
+            self.policy.check_job(self.name, record.opening)
+            self._allowed[request.job] = record.terms
         self.policy.check_ask(ask)
         # Sums over any other few sites could be taken from one another.
-        groups = spec.groups_of(request.sites, request.round)
-        if ask.sites and ask.reply.words and ask.sites not in groups:
+        partial = ask.sites and ask.reply.words
+        if partial and ask.sites not in spec.groups_of(request.sites, request.round):
             raise SplitfitError("it was asked for a sum over sites that are not its group.")
         asked = digest(record.terms, replace(ask, letters=()))
         if _repeats(record, request.round, asked):
@@ -147,6 +149,7 @@ class Site:
     def forget(self, job: str) -> None:
         """Free the matrices cached for a job. They are rebuilt if it is asked about again."""
         self._tables.pop(job, None)
+        self._allowed.pop(job, None)
         self._workspaces.pop(job, None)
 
     def _named_by(self, spec: FitSpec) -> object:

@@ -3,9 +3,7 @@
 import json
 import sqlite3
 import time
-from collections.abc import Iterable
 from pathlib import Path
-from typing import Literal
 
 import msgspec
 from msgspec import Struct
@@ -18,11 +16,12 @@ from splitfit_core.job import FitSpec
 from splitfit_core.job_status import Ending, JobStatus
 from splitfit_core.model import Progress
 from splitfit_core.result import Result, kind_of
+from splitfit_state import checkpoints
 from splitfit_state.database import Database, Migration
 
 FILE_NAME = "jobs.sqlite"
 
-CHECKPOINT_FORMAT = 3
+CHECKPOINT_FORMAT = 1
 """Raise it whenever a `JobState`, or anything in one, changes its fields or their meaning."""
 
 # SQLite holds no value over 1 GB, and a download should not need the whole result in memory.
@@ -55,9 +54,7 @@ _MIGRATIONS: list[Migration] = [
             job TEXT NOT NULL, round INTEGER NOT NULL, progress BLOB NOT NULL,
             PRIMARY KEY (job, round)
         ) WITHOUT ROWID""",
-        """CREATE TABLE checkpoints (
-            job TEXT NOT NULL, part INTEGER NOT NULL, data BLOB NOT NULL, PRIMARY KEY (job, part)
-        )""",
+        checkpoints.TABLE,
         """CREATE TABLE results (
             job TEXT NOT NULL, part INTEGER NOT NULL, data BLOB NOT NULL, PRIMARY KEY (job, part)
         )""",
@@ -80,6 +77,7 @@ class Store:
 
     def __init__(self, folder: Path) -> None:
         self._database = Database(folder / FILE_NAME, _MIGRATIONS)
+        self._checkpoints = checkpoints.Checkpoints(self._database)
 
     def close(self) -> None:
         self._database.close()
@@ -113,7 +111,8 @@ class Store:
     def end(self, job: str, outcome: Outcome) -> None:
         """The first ending of a job is the one that stays."""
         with self._database.transaction() as connection:
-            _end(connection, job, outcome)
+            self._end(connection, job, outcome)
+        self._checkpoints.sweep()
 
     def submitted_under(self, analyst: str, key: str, spec: FitSpec) -> str | None:
         with self._database.transaction(write=False) as connection:
@@ -174,12 +173,7 @@ class Store:
                 "FROM jobs WHERE id = ?",
                 (job,),
             ).fetchone()
-            parts = connection.execute(
-                "SELECT data FROM checkpoints WHERE job = ? ORDER BY part", (job,)
-            )
-            checkpoint = bytearray()
-            for (data,) in parts:
-                checkpoint += data
+            checkpoint = self._checkpoints.read(job)
         if written == CHECKPOINT_FORMAT and (state := _read_checkpoint(checkpoint)) is not None:
             return state
         try:
@@ -207,42 +201,32 @@ class Store:
                 ),
             ).rowcount
             if still_open:
-                _write_parts(connection, "checkpoints", state.id, runs)
+                self._checkpoints.write(state.id, runs)
                 _write_history(connection, state.id, state.fit.history if state.fit else [])
 
     def _keep_result(self, job: str, result: Result) -> None:
         data = result.to_json()
         with self._database.transaction() as connection:
-            if _end(connection, job, Outcome("done")):
+            if self._end(connection, job, Outcome("done")):
                 connection.execute(
                     "UPDATE jobs SET result_kind = ? WHERE id = ?", (kind_of(result), job)
                 )
-                _write_parts(connection, "results", job, [memoryview(data)])
+                parts = enumerate(in_parts([memoryview(data)], _PART_BYTES))
+                connection.executemany(
+                    "INSERT INTO results VALUES (?, ?, ?)", ((job, *part) for part in parts)
+                )
                 _write_history(connection, job, list(result.history))
+        self._checkpoints.sweep()
 
-
-def _end(connection: sqlite3.Connection, job: str, outcome: Outcome) -> bool:
-    # First, since on a full disk this makes the room for the rest.
-    connection.execute("DELETE FROM checkpoints WHERE job = ?", (job,))
-    changed = connection.execute(
-        "UPDATE jobs SET ending = ?, ended = ?, error = ?, bad_input = ?, checkpoint_format = NULL "
-        "WHERE id = ? AND ending IS NULL",
-        (outcome.ending, time.time(), outcome.error, outcome.bad_input, job),
-    )
-    return changed.rowcount == 1
-
-
-def _write_parts(
-    connection: sqlite3.Connection,
-    table: Literal["checkpoints", "results"],
-    job: str,
-    runs: Iterable[memoryview],
-) -> None:
-    connection.execute(f"DELETE FROM {table} WHERE job = ?", (job,))
-    connection.executemany(
-        f"INSERT INTO {table} VALUES (?, ?, ?)",
-        ((job, part, data) for part, data in enumerate(in_parts(runs, _PART_BYTES))),
-    )
+    def _end(self, connection: sqlite3.Connection, job: str, outcome: Outcome) -> bool:
+        # First, since on a full disk this makes the room for the rest.
+        self._checkpoints.delete(job)
+        changed = connection.execute(
+            "UPDATE jobs SET ending = ?, ended = ?, error = ?, bad_input = ?, "
+            "checkpoint_format = NULL WHERE id = ? AND ending IS NULL",
+            (outcome.ending, time.time(), outcome.error, outcome.bad_input, job),
+        )
+        return changed.rowcount == 1
 
 
 def _write_history(connection: sqlite3.Connection, job: str, history: list[Progress]) -> None:
@@ -255,7 +239,7 @@ def _write_history(connection: sqlite3.Connection, job: str, history: list[Progr
     )
 
 
-def _read_checkpoint(data: bytearray) -> JobState | None:
+def _read_checkpoint(data: bytes) -> JobState | None:
     try:
         return from_bytes(data, JobState)
     except (msgspec.DecodeError, ValueError, SplitfitError):

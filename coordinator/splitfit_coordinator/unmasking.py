@@ -47,7 +47,7 @@ class Unmasking:
     def unmask(self, layout: Layout, total: Words, survivors: Collection[str]) -> None:
         for site, deal in self._deals.items():
             if site in survivors:
-                masks.add_mask(layout, total, self._secret(site), masks.ONE_SUM, negated=True)
+                masks.add_masks(layout, total, [self._secret(site)], masks.ONE_SUM, negated=True)
                 continue
             key = self._secret(site)
             if masks.public_key(key) != deal.public_key:

@@ -1,12 +1,12 @@
 """Array types, and state made of arrays to and from bytes."""
 
-import hashlib
 import os
 from collections.abc import Iterable, Iterator
 from typing import Any, TypeVar, get_origin
 
 import msgspec
 import numpy as np
+from blake3 import blake3
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
@@ -16,6 +16,8 @@ State = TypeVar("State")
 
 _LARGE_BYTES = 2**16
 _BIN32 = b"\xc6"
+_MARKER = os.urandom(16)
+"""Stands in for a large array. It never leaves the process, so no value can hold it."""
 
 
 def to_bytes(state: object) -> bytes:
@@ -25,7 +27,7 @@ def to_bytes(state: object) -> bytes:
 
 def to_runs(state: object) -> Iterator[memoryview]:
     """`to_bytes` in runs, which are views of the large arrays and not copies."""
-    marker, large = os.urandom(16), list[memoryview]()
+    large = list[memoryview]()
 
     def set_aside(value: object) -> object:
         if (
@@ -35,9 +37,10 @@ def to_runs(state: object) -> Iterator[memoryview]:
         ):
             return _flatten(value)
         large.append(np.ascontiguousarray(value).data.cast("B"))
-        return value.dtype.str, value.shape, marker
+        return value.dtype.str, value.shape, _MARKER
 
-    first, *rest = msgspec.msgpack.encode(state, enc_hook=set_aside).split(to_bytes(marker))
+    encoded = msgspec.msgpack.encode(state, enc_hook=set_aside)
+    first, *rest = encoded.split(to_bytes(_MARKER)) if large else [encoded]
     yield memoryview(first)
     for array, after in zip(large, rest, strict=True):
         yield from (memoryview(_BIN32 + len(array).to_bytes(4)), array, memoryview(after))
@@ -45,17 +48,16 @@ def to_runs(state: object) -> Iterator[memoryview]:
 
 def in_parts(runs: Iterable[memoryview], size: int) -> Iterator[bytes]:
     """The same bytes, cut so that every part but the last has this size."""
-    part = bytearray()
+    pieces, room = list[memoryview](), size
     for run in runs:
         while len(run):
-            room = size - len(part)
-            part += run[:room]
-            run = run[room:]
-            if len(part) == size:
-                yield bytes(part)
-                part.clear()
-    if part:
-        yield bytes(part)
+            pieces.append(run[:room])
+            run, room = run[room:], room - len(pieces[-1])
+            if not room:
+                yield b"".join(pieces)
+                pieces, room = [], size
+    if pieces:
+        yield b"".join(pieces)
 
 
 def from_bytes(data: bytes | bytearray, kind: type[State]) -> State:
@@ -63,7 +65,11 @@ def from_bytes(data: bytes | bytearray, kind: type[State]) -> State:
 
 
 def digest(*parts: object) -> bytes:
-    return hashlib.sha256(to_bytes(parts)).digest()
+    """A site digests every request, and BLAKE3 is several times faster than SHA-256."""
+    hashed = blake3()
+    for run in to_runs(parts):
+        hashed.update(run)
+    return hashed.digest()
 
 
 def _flatten(value: object) -> object:

@@ -7,6 +7,7 @@ same bits, whichever site answers first.
 import math
 from collections.abc import Iterator, Mapping
 from fractions import Fraction
+from functools import cached_property
 from itertools import groupby
 from typing import Any
 
@@ -87,7 +88,7 @@ class OutOfRangeError(SplitfitError):
     """A value is not finite, or is so large that the sum over all sites could wrap around."""
 
 
-class Layout(Struct, frozen=True):
+class Layout(Struct, frozen=True, dict=True):
     """The fields of a reply. Packed, it is one vector of words, with the widest fields first."""
 
     fields: tuple[Field, ...]
@@ -100,7 +101,7 @@ class Layout(Struct, frozen=True):
     def __contains__(self, name: object) -> bool:
         return any(field.name == name for field in self.fields)
 
-    @property
+    @cached_property
     def words(self) -> int:
         return sum(field.size * field.words for field in self.fields)
 
@@ -116,7 +117,7 @@ class Layout(Struct, frozen=True):
             limit = math.ldexp(1.0, 64 * field.words - 1 + field.exponent - sites.bit_length())
             encode, flat = _encode_exactly if value.dtype == object else _encode, value.ravel()
             for block in blocks(0, field.size):
-                if not (np.abs(flat[block]) < limit).all():
+                if not -limit < flat[block].min() <= flat[block].max() < limit:
                     raise OutOfRangeError(f'"{field.name}" is not finite, or is too large to sum.')
                 encode(flat[block], field.exponent, numbers[block])
         return packed
@@ -139,22 +140,33 @@ class Layout(Struct, frozen=True):
             sums[field.name] = decode(numbers, field.exponent).reshape(field.shape)
         return sums
 
-    def add(self, total: Words, part: Words, offset: int = 0) -> None:
-        """Add a reply to `total` in place, or the part of one that starts at word `offset`."""
-        end = 0
+    def add(self, total: Words, parts: Words, offset: int = 0) -> None:
+        """Add to `total` in place a reply, or the part of one that starts at word `offset`.
+
+        A matrix has one such term in each row.
+        """
+        for words, begin, end in self._stretches:
+            low, high = max(begin, offset), min(end, offset + parts.shape[-1])
+            if low < high:
+                terms = parts[..., low - offset : high - offset]
+                terms = terms.reshape(*parts.shape[:-1], -1, words)
+                _add(total[low:high].reshape(-1, words), terms if parts.ndim == 1 else _sum(terms))
+
+    def subtract(self, total: Words, parts: Words, offset: int = 0) -> None:
+        # In two's complement, a − b = ~(~a + b).
+        changed = total[offset : offset + parts.shape[-1]]
+        np.invert(changed, out=changed)
+        self.add(total, parts, offset)
+        np.invert(changed, out=changed)
+
+    @cached_property
+    def _stretches(self) -> list[tuple[int, int, int]]:
+        """The words in each number, and where the numbers of that width begin and end."""
+        stretches, end = [], 0
         for words, fields in groupby(self._widest_first(), lambda field: field.words):
             begin, end = end, end + words * sum(field.size for field in fields)
-            low, high = max(begin, offset), min(end, offset + len(part))
-            if low < high:
-                term = part[low - offset : high - offset]
-                _add(total[low:high].reshape(-1, words), term.reshape(-1, words))
-
-    def subtract(self, total: Words, part: Words, offset: int = 0) -> None:
-        # In two's complement, a − b = ~(~a + b).
-        changed = total[offset : offset + len(part)]
-        np.invert(changed, out=changed)
-        self.add(total, part, offset)
-        np.invert(changed, out=changed)
+            stretches.append((words, begin, end))
+        return stretches
 
     def _widest_first(self) -> list[Field]:
         return sorted(self.fields, key=lambda field: -field.words)
@@ -169,11 +181,24 @@ class Layout(Struct, frozen=True):
 
 def _add(total: Words, term: Words) -> None:
     total += term
+    if total.shape[1] == 1:
+        return
     carries = total[:, :-1] < term[:, :-1]
     while carries.any():
         total = total[:, 1:]
         total += carries
         carries = carries[:, :-1] & (total[:, :-1] == 0)
+
+
+def _sum(terms: Words) -> Words:
+    """Over the first of three axes: terms, numbers and words."""
+    total: Words = terms.sum(0)
+    if terms.shape[2] > 1:
+        # Halves of words have room for their own carries.
+        halves = terms.astype("<u8", copy=False).view("<u4").sum(0, np.uint64)
+        carries = (halves[:, 1:-2:2] + (halves[:, :-2:2] >> 32)) >> 32
+        _add(total[:, 1:], carries)
+    return total
 
 
 def _negate_where(negative: NDArray[np.bool_], numbers: Words) -> None:
@@ -187,7 +212,8 @@ def _negate_where(negative: NDArray[np.bool_], numbers: Words) -> None:
 
 def _encode(values: NDArray[Any], exponent: int, numbers: Words) -> None:
     if numbers.shape[1] == 1:
-        numbers.view(np.int64)[:, 0] = np.rint(np.ldexp(values.astype(np.float64), -exponent))
+        scaled = np.multiply(values, math.ldexp(1.0, -exponent), dtype=np.float64)
+        numbers.view(np.int64)[:, 0] = np.rint(scaled, out=scaled)
         return
     rest = np.rint(np.ldexp(np.abs(values, dtype=np.float64), -exponent))
     for word in reversed(range(numbers.shape[1])):
@@ -199,7 +225,7 @@ def _encode(values: NDArray[Any], exponent: int, numbers: Words) -> None:
 
 def _decode(numbers: Words, exponent: int) -> Array:
     if numbers.shape[1] == 1:
-        return numbers[:, 0].view(np.int64).astype(np.float64) * math.ldexp(1.0, exponent)
+        return np.multiply(numbers[:, 0].view(np.int64), math.ldexp(1.0, exponent))
     negative = numbers[:, -1].view(np.int64) < 0
     magnitudes = numbers.copy()
     _negate_where(negative, magnitudes)

@@ -1,7 +1,8 @@
 """Arrays to and from chunks."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,20 +11,23 @@ from numpy.typing import NDArray
 from splitfit_core.arrays import Arrays, in_parts
 from splitfit_core.errors import SplitfitError
 from splitfit_core.sums import WIDEST, Layout, Words
-from splitfit_proto.limits import CHUNK_BYTES, check_array_bytes
-from splitfit_proto.stream_pb2 import ArrayShape, Chunk
+from splitfit_proto.limits import check_array_bytes
+from splitfit_proto.stream_pb2 import ArrayShape, Chunk, FromSite
 
 WORD_BYTES = 8
 
+Fill = Callable[[Chunk], None]
+"""Fills in a message's own chunk. Giving it a finished one would copy the data twice more."""
 
-def cut_arrays(arrays: Arrays) -> tuple[list[ArrayShape], Iterator[Chunk]]:
+
+def cut_arrays(arrays: Arrays, size: int) -> tuple[list[ArrayShape], Iterator[Fill]]:
     shapes = [
         ArrayShape(name=name, shape=np.shape(array), single=np.asarray(array).dtype == np.float32)
         for name, array in arrays.items()
     ]
     check_array_bytes("a request", _bytes_of(shapes))
     typed = zip(arrays.values(), map(_dtype, shapes), strict=True)
-    return shapes, _cut([np.asarray(array, dtype) for array, dtype in typed])
+    return shapes, _cut([np.asarray(array, dtype) for array, dtype in typed], size)
 
 
 class IncomingArrays:
@@ -32,17 +36,19 @@ class IncomingArrays:
     def __init__(self, shapes: Sequence[ArrayShape]) -> None:
         self._shapes = shapes
         self._total = _bytes_of(shapes)
-        self._data = bytearray()
         check_array_bytes("a request", self._total)
+        # The system gives a page only when it is first written.
+        self._data, self._filled = np.empty(self._total, np.uint8), 0
 
     def add(self, chunk: Chunk) -> Arrays | None:
         """The arrays, once they are whole. A chunk that is not the next one is ignored."""
         data = chunk.data
         if chunk.total != self._total or chunk.offset + len(data) > self._total:
             raise SplitfitError("the request's arrays do not have the size that their shapes give.")
-        if chunk.offset == len(self._data):
-            self._data += data
-        if len(self._data) < self._total:
+        if chunk.offset == self._filled:
+            self._filled += len(data)
+            self._data[chunk.offset : self._filled] = np.frombuffer(data, np.uint8)
+        if self._filled < self._total:
             return None
         arrays, offset = {}, 0
         for array in self._shapes:
@@ -53,8 +59,12 @@ class IncomingArrays:
         return arrays
 
 
-def cut_reply(reply: Words) -> Iterator[Chunk]:
-    return _cut([np.asarray(reply, "<u8")])
+def cut_reply(reply: Words, size: int) -> list[FromSite]:
+    messages = []
+    for fill in _cut([np.asarray(reply, "<u8")], size):
+        messages.append(FromSite())
+        fill(messages[-1].reply)
+    return messages
 
 
 def read_reply(chunk: Chunk, layout: Layout) -> tuple[int, Words]:
@@ -77,9 +87,13 @@ def _bytes_of(shapes: Sequence[ArrayShape]) -> int:
     return sum(_dtype(array).itemsize * math.prod(array.shape) for array in shapes)
 
 
-def _cut(arrays: Sequence[NDArray[Any]]) -> Iterator[Chunk]:
+def _cut(arrays: Sequence[NDArray[Any]], size: int) -> Iterator[Fill]:
     total = sum(array.nbytes for array in arrays)
     runs = (array.ravel().view(np.uint8).data for array in arrays)
+
+    def fill(offset: int, data: bytes, chunk: Chunk) -> None:
+        chunk.offset, chunk.total, chunk.data = offset, total, data
+
     # Even nothing is one chunk, so that the receiver can tell that it has arrived.
-    for number, data in enumerate(in_parts(runs, CHUNK_BYTES) if total else [b""]):
-        yield Chunk(offset=number * CHUNK_BYTES, total=total, data=data)
+    for number, data in enumerate(in_parts(runs, size) if total else [b""]):
+        yield partial(fill, number * size, data)

@@ -5,6 +5,9 @@ from splitfit_core.errors import SplitfitError
 CHUNK_BYTES = 128 * 2**10
 """Small, because the coordinator may be reading one chunk from each of a thousand sites."""
 
+LARGEST_CHUNK_BYTES = 2**20
+_CHUNKS_AT_ONCE = 64
+
 MAX_ARRAY_BYTES = 4 * 2**30
 """All the arrays of one request, or one packed reply."""
 
@@ -25,6 +28,11 @@ MAX_ENROLMENT_ATTEMPTS = 60
 
 MAX_WAITING_ENROLMENTS = 5_000
 """Enrolments and renewals in hand at once. Those that are turned away try again."""
+
+
+def chunk_bytes(sites: int) -> int:
+    """Every message costs time, so a job of few sites takes several chunks' worth in each."""
+    return min(CHUNK_BYTES * max(_CHUNKS_AT_ONCE // sites, 1), LARGEST_CHUNK_BYTES)
 
 
 def check_array_bytes(what: str, size: int) -> None:

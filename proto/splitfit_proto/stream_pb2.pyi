@@ -232,12 +232,10 @@ Global___Describe: _TypeAlias = Describe  # noqa: Y015
 
 @_typing.final
 class Request(_message.Message):
-    """Asks for a site's term of a sum. It holds all that a site needs beside its own state."""
+    """Asks for a site's term of a sum. The sites and options are those of the job's last describe."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
-    SITES_FIELD_NUMBER: _builtins.int
-    SPEC_FIELD_NUMBER: _builtins.int
     STEP_FIELD_NUMBER: _builtins.int
     CODING_FIELD_NUMBER: _builtins.int
     REPLY_FIELD_NUMBER: _builtins.int
@@ -246,12 +244,6 @@ class Request(_message.Message):
     ASKED_FIELD_NUMBER: _builtins.int
     step: _builtins.str
     """Which site-side half of a method answers."""
-    @_builtins.property
-    def sites(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
-        """All the job's sites, sorted."""
-
-    @_builtins.property
-    def spec(self) -> _structs_pb2.FitSpec: ...
     @_builtins.property
     def coding(self) -> _structs_pb2.Coding: ...
     @_builtins.property
@@ -269,8 +261,6 @@ class Request(_message.Message):
     def __init__(
         self,
         *,
-        sites: _abc.Iterable[_builtins.str] | None = ...,
-        spec: _structs_pb2.FitSpec | None = ...,
         step: _builtins.str = ...,
         coding: _structs_pb2.Coding | None = ...,
         reply: _structs_pb2.Layout | None = ...,
@@ -278,9 +268,9 @@ class Request(_message.Message):
         first: Global___Chunk | None = ...,
         asked: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["coding", b"coding", "first", b"first", "reply", b"reply", "spec", b"spec"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["coding", b"coding", "first", b"first", "reply", b"reply"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["arrays", b"arrays", "asked", b"asked", "coding", b"coding", "first", b"first", "reply", b"reply", "sites", b"sites", "spec", b"spec", "step", b"step"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["arrays", b"arrays", "asked", b"asked", "coding", b"coding", "first", b"first", "reply", b"reply", "step", b"step"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

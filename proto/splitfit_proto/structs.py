@@ -5,9 +5,11 @@ from typing import Any, TypeVar
 
 import msgspec
 from google.protobuf.message import Message
+from google.protobuf.unknown_fields import UnknownFieldSet
 from msgspec import NODEFAULT, Struct
 
 from splitfit_core.errors import SplitfitError
+from splitfit_proto.stream_pb2 import Chunk
 
 AnyMessage = TypeVar("AnyMessage", bound=Message)
 AnyStruct = TypeVar("AnyStruct", bound=Struct)
@@ -26,6 +28,9 @@ def from_message(message: Message, kind: type[AnyStruct]) -> AnyStruct:
 
 def has_unknown_fields(message: Message) -> bool:
     """Whether a newer sender set a field, at any depth, that these stubs do not have."""
+    parts = [part for field, part in message.ListFields() if field.message_type]
+    if all(isinstance(part, Chunk) for part in parts):  # Too long to copy, and simple to look at.
+        return any(len(UnknownFieldSet(part)) for part in (message, *parts))
     known = type(message)()
     known.CopyFrom(message)
     known.DiscardUnknownFields()

@@ -29,7 +29,7 @@ from splitfit_core.arrays import from_bytes, to_bytes
 from splitfit_core.errors import SplitfitError
 from splitfit_core.job import FitSpec
 from splitfit_core.result import Result
-from splitfit_proto import chunks
+from splitfit_proto import limits
 from splitfit_proto.certificates import Holder, new_key
 from splitfit_proto.stream_pb2 import FromSite, ToSite
 from splitfit_simulations.partition import as_tables, by_label
@@ -215,7 +215,7 @@ def try_schedules(seeds: range) -> tuple[list[int], Counter[str]]:
     for seed in seeds:
         rng = random.Random(seed)
         # Small chunks let requests and replies break off half way.
-        with mock.patch.object(chunks, "CHUNK_BYTES", rng.choice([192, 512, 4096])):
+        with mock.patch.object(limits, "LARGEST_CHUNK_BYTES", rng.choice([192, 512, 4096])):
             model = run(SPECS[seed % len(SPECS)], seed, rng.choice([0.02, 0.05, 0.1]))
         if model != expected[seed % len(SPECS)]:
             wrong.append(seed)

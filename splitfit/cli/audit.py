@@ -23,7 +23,8 @@ def audit(
     """Print an agent's record of who asked what, with which sites, and what left."""
     import msgspec
 
-    from splitfit_agent.audit import FILE, Audit
+    from splitfit_agent.audit import Audit
+    from splitfit_agent.journal import FILE, open_journal
     from splitfit_agent.ledger import Ledger
     from splitfit_core.privacy import epsilon_of
 
@@ -32,8 +33,8 @@ def audit(
         raise InputError(f'"{folder}" has no audit record; pass the --state of an agent.')
     if not 0 < delta < 1:
         raise InputError(f"--delta must be between 0 and 1, but is {delta}.")
-    with closing(Audit(folder)) as record, closing(Ledger(folder)) as ledger:
-        for entry in record:
+    with closing(open_journal(folder)) as journal, closing(Ledger(folder)) as ledger:
+        for entry in Audit(journal):
             if job in (None, entry.job):
                 print(msgspec.json.encode(entry).decode() if as_json else printable(_line(entry)))
         if spent := ledger.spent():

@@ -13,6 +13,8 @@ Migration = Sequence[str]
 
 _BUSY_SECONDS = 30
 _WAL_BYTES = 16 * 2**20
+# A short log is soon written over in place, which syncs twice as fast as one that grows.
+_WAL_PAGES = 128
 
 
 class StorageError(SplitfitError):
@@ -24,7 +26,7 @@ class Database:
 
     def __init__(self, path: Path, migrations: Sequence[Migration]) -> None:
         """The schema's version is the count of `migrations`. Append to them, and edit none."""
-        self._path = path
+        self.path = path
         self._lock = threading.RLock()
         with self._explaining():
             # SQLite gives its side files the mode of this one. Closing a descriptor of a file
@@ -42,7 +44,11 @@ class Database:
 
     @contextmanager
     def transaction(self, *, write: bool = True) -> Iterator[sqlite3.Connection]:
+        """One that is opened inside another is part of that one."""
         with self._lock, self._explaining():
+            if self._connection.in_transaction:
+                yield self._connection
+                return
             self._connection.execute("BEGIN IMMEDIATE" if write else "BEGIN")
             with self._connection:
                 yield self._connection
@@ -55,12 +61,15 @@ class Database:
         with self._explaining():
             self._connection.execute("PRAGMA journal_mode = WAL")
             self._connection.execute("PRAGMA synchronous = FULL")
+            # Keys that are deleted must not linger in free pages.
+            self._connection.execute("PRAGMA secure_delete = ON")
             self._connection.execute(f"PRAGMA journal_size_limit = {_WAL_BYTES}")
+            self._connection.execute(f"PRAGMA wal_autocheckpoint = {_WAL_PAGES}")
         with self.transaction() as connection:
             (version,) = connection.execute("PRAGMA user_version").fetchone()
             if version > len(migrations):
                 raise SplitfitError(
-                    f'"{self._path}" has schema version {version}; upgrade splitfit to open it.'
+                    f'"{self.path}" has schema version {version}; upgrade splitfit to open it.'
                 )
             for reached, migration in enumerate(migrations[version:], version + 1):
                 for statement in migration:
@@ -75,6 +84,6 @@ class Database:
             raise
         except (sqlite3.DatabaseError, OSError) as error:
             raise StorageError(
-                f'cannot use "{self._path}": {error}.',
-                shareable=f"cannot use its state folder's {self._path.name}.",
+                f'cannot use "{self.path}": {error}.',
+                shareable=f"cannot use its state folder's {self.path.name}.",
             ) from None

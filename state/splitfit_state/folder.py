@@ -44,17 +44,22 @@ def write_durably(path: Path, data: bytes, mode: int = 0o600) -> None:
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)
-        folder = os.open(path.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
+        sync_folder(path.parent)
     except OSError as error:
         draft.unlink(missing_ok=True)
         raise SplitfitError(
             f'cannot write "{path}": {cause(error)}.',
             shareable=f"cannot write to its state folder: {cause(error)}.",
         ) from None
+
+
+def sync_folder(path: Path) -> None:
+    """A new name survives a power cut only once its folder is synced."""
+    folder = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(folder)
+    finally:
+        os.close(folder)
 
 
 def cause(error: OSError) -> str:

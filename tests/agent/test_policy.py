@@ -9,6 +9,7 @@ from msgspec.structs import replace
 
 from splitfit.cli import main
 from splitfit_agent.audit import Audit
+from splitfit_agent.journal import open_journal
 from splitfit_agent.policy import DEFAULT, Policy
 from splitfit_agent.table import Table
 from splitfit_core.errors import InputError, SplitfitError
@@ -184,7 +185,7 @@ def test_a_mistake_in_a_policy_is_refused_not_ignored(text, fault, tmp_path):
 
 def test_the_audit_record_has_every_answer_and_cannot_be_changed(tmp_path, capsys):
     made = federation()
-    made.agents["a"]._audit = Audit(tmp_path)
+    made.agents["a"]._audit = Audit(open_journal(tmp_path))
     made.run()
     assert main(["audit", "--state", str(tmp_path), "--json"]) == 0
     entries = [json.loads(line) for line in capsys.readouterr().out.splitlines()]
@@ -195,18 +196,18 @@ def test_the_audit_record_has_every_answer_and_cannot_be_changed(tmp_path, capsy
 
     assert main(["audit", "--state", str(tmp_path)]) == 0
     assert 'sites ["a", "b", "c"]' in capsys.readouterr().out
-    connection = sqlite3.connect(tmp_path / "audit.sqlite", isolation_level=None)
+    connection = sqlite3.connect(tmp_path / "journal.sqlite", isolation_level=None)
     for change in ("DELETE FROM entries", "UPDATE entries SET entry = ''"):
         with pytest.raises(sqlite3.IntegrityError, match="append-only"):
             connection.execute(change)
 
 
 def test_nothing_leaves_that_cannot_be_audited(tmp_path):
-    made, audit = federation(), Audit(tmp_path)
+    made, audit = federation(), Audit(open_journal(tmp_path))
     made.agents["a"]._audit = audit
-    with audit._database.transaction() as connection:
+    with audit._journal.transaction() as connection:
         connection.execute("DROP TABLE entries")
-    with pytest.raises(SplitfitError, match="audit"):
+    with pytest.raises(SplitfitError, match="journal"):
         made.run()
     assert [m.WhichOneof("body") for site, m in made.received if site == "a"] == ["refusal"]
 

@@ -1,29 +1,67 @@
 import sqlite3
+from contextlib import closing
 
 import numpy as np
+import pytest
+from msgspec.structs import replace
 
+from scripted import SPEC
+from splitfit_agent.journal import open_journal
 from splitfit_agent.record import Record
 from splitfit_agent.records import Records
 from splitfit_core.arrays import to_bytes
+from splitfit_core.rounds import Opening
 
-RECORD = Record(
-    b"data", "ann", b"terms", 4, b"asked", {"x": np.eye(2)}, np.arange(3, dtype=np.uint64)
-)
-
-
-def test_records_outlive_their_agent_until_deleted(tmp_path):
-    records = Records(tmp_path)
-    records.update(kept=RECORD, ended=RECORD)
-    del records["ended"]
-    records.close()
-    reopened = Records(tmp_path)
-    assert list(reopened) == ["kept"]
-    assert to_bytes(reopened["kept"]) == to_bytes(RECORD)
+OPENING = Opening("job", 1, ("a", "b"), SPEC, "ann")
+SMALL = Record(b"data", OPENING, b"terms", 4, b"asked", {"x": np.eye(2)}, np.zeros(3, np.uint64))
+LARGE = replace(SMALL, reply=np.arange(100_000, dtype=np.uint64))
 
 
-def test_a_damaged_record_counts_as_lost(tmp_path):
-    records = Records(tmp_path)
-    records["job"] = RECORD
-    with sqlite3.connect(tmp_path / "records.sqlite") as connection:
-        connection.execute("UPDATE records SET record = substr(record, 1, 20)")
-    assert (records.get("job"), len(records)) == (None, 0)
+def reopened(folder):
+    with closing(open_journal(folder)) as journal:
+        records = Records(journal)
+        return {job: to_bytes(records[job]) for job in records if job in records}
+
+
+def files(folder):
+    return list(folder.glob("journal.checkpoints/*"))
+
+
+@pytest.mark.parametrize("record", [SMALL, LARGE])
+def test_records_outlive_their_agent_until_deleted(tmp_path, record):
+    records = Records(open_journal(tmp_path))
+    records.update({"kept": record, "../ended": record})
+    del records["../ended"]
+    assert len(files(tmp_path)) == (record is LARGE)
+    assert reopened(tmp_path) == {"kept": to_bytes(record)}
+
+
+def test_a_crash_before_the_commit_leaves_the_record_before(tmp_path):
+    journal, random = open_journal(tmp_path), np.random.default_rng(0)
+    records = Records(journal)
+
+    def some_record():
+        return replace(SMALL, reply=random.integers(9, size=random.integers(40_000), dtype="u8"))
+
+    def crash_while_storing(job):
+        with journal.transaction():
+            records[job] = some_record()
+            raise KeyboardInterrupt
+
+    for _ in range(20):
+        records["job"] = committed = some_record()
+        for job in ("job", "job", "never committed"):
+            with pytest.raises(KeyboardInterrupt):
+                crash_while_storing(job)
+        assert reopened(tmp_path) == {"job": to_bytes(committed)}
+        assert len(files(tmp_path)) <= 2
+
+
+@pytest.mark.parametrize("damage", ["row", "short file", "no file"])
+def test_a_damaged_record_counts_as_lost(tmp_path, damage):
+    Records(open_journal(tmp_path))["job"] = SMALL if damage == "row" else LARGE
+    with sqlite3.connect(tmp_path / "journal.sqlite") as connection:
+        connection.execute("UPDATE checkpoints SET data = substr(data, 1, 20)")
+    for file in files(tmp_path):
+        file.write_bytes(file.read_bytes()[:-1]) if damage == "short file" else file.unlink()
+    assert (reopened(tmp_path), files(tmp_path)) == ({}, [])

@@ -11,7 +11,7 @@ import pytest
 from cryptography import x509
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
-from scripted import EchoSite, echo_job
+from scripted import EchoSite, Opened, echo_job
 from served import on_a_loop, serving, until
 from splitfit_agent.client import Client
 from splitfit_agent.identity import Identity
@@ -48,7 +48,7 @@ def follow(channel):
 
 def run_agent(identity):
     return asyncio.create_task(
-        Client(SiteProtocol(EchoSite(identity.name), {}, identity), identity).run()
+        Client(SiteProtocol(EchoSite(identity.name), Opened(), identity), identity).run()
     )
 
 

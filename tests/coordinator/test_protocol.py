@@ -24,8 +24,8 @@ def opened(state):
 
 
 def reply(size, weight, round=2, attempt=1):
-    chunks = cut_reply(echo_reply(echo_ask(size), weight))
-    return [FromSite(job="job", round=round, attempt=attempt, reply=chunk) for chunk in chunks]
+    parts = cut_reply(echo_reply(echo_ask(size), weight), limits.CHUNK_BYTES)
+    return [FromSite(job="job", round=round, attempt=attempt, reply=part.reply) for part in parts]
 
 
 def deliver(protocol, site, messages):

@@ -52,7 +52,7 @@ def test_a_job_with_no_checkpoint_resumes_as_it_was_submitted(store):
     assert store.resume("job") == FIRST
 
 
-def test_a_checkpoint_of_many_parts_comes_back_whole_in_another_store(store, tmp_path):
+def test_a_large_checkpoint_comes_back_whole_in_another_store(store, tmp_path):
     store.keep("job", at_round(5, size=500_000))
     store.keep("job", at_round(6, size=300_000))
     with closing(Store(tmp_path)) as later:
@@ -95,7 +95,7 @@ def test_a_round_that_does_not_fit_on_the_disk_leaves_the_round_before(store, sq
     with store._database.transaction() as connection:
         connection.execute(f"PRAGMA max_page_count = {pages}")
     with pytest.raises(StorageError, match="disk is full"):
-        store.keep("job", at_round(6, size=100_000))
+        store.keep("job", at_round(6, size=10_000))
     assert (store.resume("job").round, store.status("job").round, rounds(store)) == (5, 5, [3, 4])
 
 

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from splitfit_core.errors import SplitfitError
-from splitfit_core.sums import WIDEST, Layout, OutOfRangeError, bulk, wide
+from splitfit_core.sums import WIDEST, Layout, OutOfRangeError, bulk, narrow, wide
 
 
 def summed(layout, replies):
@@ -55,3 +55,16 @@ def test_a_value_that_could_wrap_the_sum_is_refused(value):
 def test_a_value_of_the_wrong_shape_is_refused():
     with pytest.raises(SplitfitError, match="shape"):
         Layout((wide("v", 3),)).pack({"v": np.zeros(2)}, sites=1)
+
+
+@pytest.mark.parametrize("change", [Layout.add, Layout.subtract])
+@pytest.mark.parametrize("terms", [1, 2, 60])
+def test_many_terms_at_once_carry_as_they_do_one_by_one(change, terms):
+    layout = Layout((bulk("bulk", 37, scale=1.0), wide("wide", 11), narrow("narrow", 5)))
+    edges = np.array([0, 1, 2**32 - 1, 2**32, 2**63, 2**64 - 1], np.uint64)
+    parts = np.random.default_rng(terms).choice(edges, (terms, layout.words))
+    together, singly = layout.zeros(), layout.zeros()
+    change(layout, together, parts[:, 8:], 8)
+    for part in parts:
+        change(layout, singly, part[8:], 8)
+    np.testing.assert_array_equal(together, singly)

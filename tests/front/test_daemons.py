@@ -112,7 +112,7 @@ def test_an_agent_back_with_a_changed_file_or_no_records_is_noticed(fleet):
 
     amnesic = fleet.analyst.submit(LONG, SITES).id
     kill_in_mid_job(fleet, "south", amnesic, 5)
-    for path in (fleet.root / "south").glob("records.sqlite*"):
+    for path in (fleet.root / "south").glob("journal.sqlite*"):
         path.unlink()
     fleet.restart("south")
     assert any('"south" lost its state' in line for line in fleet.finish(amnesic).fit.warnings)

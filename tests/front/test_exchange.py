@@ -13,6 +13,7 @@ from splitfit.engines.inprocess import run_on
 from splitfit.remote import Connection
 from splitfit_agent.audit import Audit
 from splitfit_agent.identity import Identity
+from splitfit_agent.journal import open_journal
 from splitfit_agent.policy import Policy, PolicyError
 from splitfit_agent.record import Record
 from splitfit_agent.site import Site
@@ -197,5 +198,5 @@ async def test_enrolled_agents_clear_a_masked_market_and_keep_their_allocations(
                 agent.cancel()
             await asyncio.wait(agents)
 
-    with closing(Audit(tmp_path / "t0")) as audit:
-        assert {entry.sent for entry in audit if "reply" in entry.sent} == {"masked reply"}
+    with closing(open_journal(tmp_path / "t0")) as journal:
+        assert {entry.sent for entry in Audit(journal) if "reply" in entry.sent} == {"masked reply"}

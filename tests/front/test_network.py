@@ -25,6 +25,7 @@ from splitfit.engines.inprocess import run_on
 from splitfit.network import Task
 from splitfit.remote import Connection
 from splitfit_agent.audit import Audit
+from splitfit_agent.journal import open_journal
 from splitfit_agent.policy import DEFAULT, ONE_OWNER, Policy
 from splitfit_agent.site import Site
 from splitfit_coordinator.daemon import running_coordinator
@@ -296,8 +297,8 @@ async def test_enrolled_agents_train_masked_to_the_bits_of_one_process(tmp_path)
                 agent.cancel()
             await asyncio.wait(agents)
 
-    with closing(Audit(tmp_path / "a")) as audit:
-        assert {entry.sent for entry in audit if "reply" in entry.sent} == {"masked reply"}
+    with closing(open_journal(tmp_path / "a")) as journal:
+        assert {entry.sent for entry in Audit(journal) if "reply" in entry.sent} == {"masked reply"}
 
 
 def test_the_manual_runs_and_prints_what_it_says(tmp_path, monkeypatch, capsys):

@@ -3,12 +3,15 @@ import pytest
 from msgspec.structs import replace
 
 from scripted import echo_request
+from splitfit_core.columns import Coding
 from splitfit_core.errors import SplitfitError
 from splitfit_core.sums import Layout, wide
 from splitfit_proto.chunks import IncomingArrays
-from splitfit_proto.limits import CHUNK_BYTES
+from splitfit_proto.limits import chunk_bytes
 from splitfit_proto.requests import IncomingRequest, request_messages
 from splitfit_proto.stream_pb2 import ArrayShape, Chunk
+
+CHUNK_BYTES = chunk_bytes(2)
 
 
 def asking(**changes):
@@ -33,10 +36,10 @@ def test_a_request_arrives_bit_for_bit_in_as_few_messages_as_it_needs(arrays, co
     *early, arrived = [incoming.add(message) for message in messages]
 
     assert early == [None] * (count - 1)
-    assert replace(arrived, ask=replace(arrived.ask, arrays={})) == asking(arrays={})
-    assert list(arrived.ask.arrays) == list(arrays)
+    assert replace(arrived, arrays={}) == asking(arrays={}).ask
+    assert list(arrived.arrays) == list(arrays)
     for name, array in arrays.items():
-        np.testing.assert_array_equal(arrived.ask.arrays[name], array, strict=True)
+        np.testing.assert_array_equal(arrived.arrays[name], array, strict=True)
 
 
 def test_sizes_past_our_limit_are_refused_by_its_name_before_any_memory_is_taken():
@@ -49,3 +52,18 @@ def test_sizes_past_our_limit_are_refused_by_its_name_before_any_memory_is_taken
 def test_arrays_that_do_not_fill_their_shapes_are_refused():
     with pytest.raises(SplitfitError, match="shapes"):
         IncomingArrays([ArrayShape(name="z", shape=[2])]).add(Chunk(total=8, data=bytes(8)))
+
+
+def test_a_request_does_not_grow_with_the_number_of_sites():
+    sizes = {
+        next(request_messages(replace(echo_request(), sites=tuple(map(str, range(n)))))).ByteSize()
+        for n in (2, 1000)
+    }
+    assert len(sizes) == 1
+
+
+def test_columns_and_layout_that_change_are_read_anew():
+    before = IncomingRequest(next(request_messages(echo_request())))
+    changed = asking(coding=Coding(()), reply=Layout((wide("other"),)), arrays={})
+    [message] = request_messages(changed)
+    assert IncomingRequest(message, before).add(message) == changed.ask

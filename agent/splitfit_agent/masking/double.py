@@ -66,7 +66,7 @@ class DoubleMask:
             self._held[peer] = hand[: sharing.SECRET_BYTES], hand[sharing.SECRET_BYTES :]
 
         layout, words = self._request.ask.reply, self.record.reply.copy()
-        masks.add_mask(layout, words, self._seed, masks.ONE_SUM)
+        masks.add_masks(layout, words, [self._seed], masks.ONE_SUM)
         seeds = masks.pair_seeds(self._key, public_keys)
         masks.add_pair_masks(layout, words, self._site, seeds, masks.ONE_SUM)
         return words

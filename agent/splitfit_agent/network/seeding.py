@@ -1,5 +1,6 @@
 """Random draws that are the same whenever a round is asked again."""
 
+import hashlib
 import random
 import threading
 from collections.abc import Iterator
@@ -10,7 +11,7 @@ import numpy as np
 import torch
 from torch.utils.data import DataLoader
 
-from splitfit_core.arrays import digest
+from splitfit_core.arrays import to_bytes
 
 # Dropout and data sets draw from generators that the whole process shares, so jobs take turns.
 _GLOBAL_GENERATORS = threading.RLock()
@@ -19,7 +20,7 @@ _GLOBAL_GENERATORS = threading.RLock()
 @contextmanager
 def seeded(device: torch.device, *parts: object) -> Iterator[None]:
     """The global generators of torch, NumPy and Python are put back afterwards."""
-    seed = int.from_bytes(digest(*parts)[:4])
+    seed = int.from_bytes(hashlib.sha256(to_bytes(parts)).digest()[:4])
     gpus = [device] if device.type == "cuda" else []
     with _GLOBAL_GENERATORS, torch.random.fork_rng(gpus):
         python, numpy = random.getstate(), np.random.get_state()  # noqa: NPY002

@@ -1,15 +1,13 @@
 """Keys, the masks that come of them, and sealed messages between two sites."""
 
+import hashlib
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
-from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
-from cryptography.hazmat.primitives.hashes import SHA256
-from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from splitfit_core.arrays import to_bytes
 from splitfit_core.errors import SplitfitError
@@ -17,8 +15,9 @@ from splitfit_core.sums import Layout, Words
 
 KEY_BYTES = 32
 _NONCE_BYTES = 12
-# A multiple of the widest number, and small enough to stay in cache.
-_BLOCK_WORDS = 2**15
+# A multiple of the widest number. Both ends of a pair must agree on it.
+_BLOCK_WORDS = 2**13
+_WORDS_IN_CACHE = 2**16
 _ZEROS = memoryview(bytes(8 * _BLOCK_WORDS))
 
 
@@ -47,21 +46,33 @@ def pair_seeds(secret: bytes, public_keys: Mapping[str, bytes]) -> dict[str, byt
         raise SplitfitError("a peer's mask key is not valid.") from None
 
 
-def add_mask(layout: Layout, words: Words, seed: bytes, use: bytes, negated: bool = False) -> None:
-    """Add an AES-CTR key stream in place. One `use` of a seed must mask only one value."""
-    stream = Cipher(algorithms.AES(_derive(seed, use)), modes.CTR(bytes(16))).encryptor()
+def add_masks(
+    layout: Layout, words: Words, seeds: Iterable[bytes], use: bytes, negated: bool = False
+) -> None:
+    """Add each seed's key stream in place. One `use` of a seed must mask only one value.
+
+    A stream is AES-GCM's encryption of zeros, less the tag, with each block's number as its nonce.
+    That is AES-CTR, by the library's quickest way to it.
+    """
+    ciphers = [AESGCM(_derive(seed, use)) for seed in seeds]
     change = layout.subtract if negated else layout.add
-    for offset in range(0, len(words), _BLOCK_WORDS):
-        block = stream.update(_ZEROS[: 8 * min(_BLOCK_WORDS, len(words) - offset)])
-        change(words, np.frombuffer(block, "<u8"), offset)
+    for number, offset in enumerate(range(0, len(words), _BLOCK_WORDS)):
+        count = min(_BLOCK_WORDS, len(words) - offset)
+        nonce, zeros = number.to_bytes(_NONCE_BYTES), _ZEROS[: 8 * count]
+        together = _WORDS_IN_CACHE // count
+        for first in range(0, len(ciphers), together):
+            batch = ciphers[first : first + together]
+            streams = b"".join([cipher.encrypt(nonce, zeros, None) for cipher in batch])
+            change(words, np.frombuffer(streams, "<u8").reshape(len(batch), -1)[:, :count], offset)
 
 
 def add_pair_masks(
     layout: Layout, words: Words, site: str, seeds: Mapping[str, bytes], use: bytes
 ) -> None:
     """Of each pair, one adds their mask and the other takes it away."""
-    for peer, seed in seeds.items():
-        add_mask(layout, words, seed, use, negated=peer < site)
+    for negated in (False, True):
+        chosen = [seed for peer, seed in seeds.items() if (peer < site) == negated]
+        add_masks(layout, words, chosen, use, negated)
 
 
 def seal(seed: bytes, use: bytes, message: bytes) -> bytes:
@@ -83,4 +94,4 @@ def _private_key(secret: bytes) -> X25519PrivateKey:
 
 
 def _derive(secret: bytes, use: bytes) -> bytes:
-    return HKDF(SHA256(), KEY_BYTES, salt=None, info=use).derive(secret)
+    return hashlib.blake2b(use, key=secret, digest_size=KEY_BYTES).digest()

@@ -16,6 +16,7 @@ import torch
 
 from splitfit_agent.client import Client
 from splitfit_agent.identity import Identity
+from splitfit_agent.journal import open_journal
 from splitfit_agent.policy import Policy
 from splitfit_agent.protocol import SiteProtocol
 from splitfit_agent.records import Records
@@ -70,9 +71,9 @@ def serve(agents: Sequence[Agent]) -> None:
 
 async def _serve_one(agent: Agent) -> None:
     agent.folder.mkdir(mode=0o700, exist_ok=True)
-    with closing(Records(agent.folder)) as records:
+    with closing(open_journal(agent.folder)) as journal:
         identity = await Identity.join(agent.token, agent.folder, "agent")
-        await Client(_FaultyProtocol(agent, records, identity), identity).run()
+        await Client(_FaultyProtocol(agent, Records(journal), identity), identity).run()
 
 
 def _follow_parent() -> None:

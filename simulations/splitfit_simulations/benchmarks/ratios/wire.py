@@ -1,4 +1,4 @@
-"""An empty round beside bare gRPC and Flower. The three take turns, so that they share any noise."""
+"""An empty round beside bare gRPC and Flower. They take turns, so that they share any noise."""
 
 import asyncio
 from collections import defaultdict
