@@ -2,7 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
+import numpy as np
 import polars as pl
 
 from splitfit_core.arrays import Array
@@ -15,7 +17,7 @@ MISSING = [
     *("NaN", "nan", "NAN", "NULL", "null", "Null", r"\N", "Na", "Nan", "#n/a", "<na>"),
 ]
 
-_EXACT_IN_FLOAT64 = 2**53
+EXACT_IN_FLOAT64 = 2**53
 
 _COMMA_NUMBER = r"^[-+]?[\d.]*,[\d,.]*\d([eE][-+]?\d+)?$"
 _DRESSED_NUMBER = r"^['(]?[-+−]?\p{Sc}?\s?[-+−]?[.,]?\d([\d.,'’_\s]*\d)?\s?[%\p{Sc}]?[-)]?$"
@@ -44,15 +46,23 @@ def trimmed(cells: pl.Series, na: Sequence[str] = ()) -> pl.Series:
 
 def tidy(cells: pl.Series) -> pl.Series:
     """Float64 if that loses nothing, and otherwise trimmed text. Missing cells become null."""
+    if _all_finite(cells):
+        return cells
     cells = trimmed(cells)
     numbers = cells.cast(pl.Float64, strict=False)
     if numbers.null_count() > cells.null_count():
         return cells
     numbers = numbers.fill_nan(None)
     # Long codes may differ only in digits that float64 drops.
-    if cells.dtype != pl.Float64 and (numbers.abs() >= _EXACT_IN_FLOAT64).any():
+    if cells.dtype != pl.Float64 and (numbers.abs() >= EXACT_IN_FLOAT64).any():
         return cells.cast(pl.String)
     return numbers
+
+
+def _all_finite(cells: pl.Series) -> bool:
+    # Each polars expression costs 60 µs before it reads a cell, which a wide table would feel.
+    floats = isinstance(cells.dtype, pl.Float64) and not cells.has_nulls()
+    return floats and bool(np.isfinite(cells.to_numpy()).all())
 
 
 @dataclass(frozen=True)
@@ -60,6 +70,11 @@ class Column:
     name: str
     cells: pl.Series
     rows: pl.Series
+
+    @cached_property
+    def all_finite(self) -> bool:
+        """Whether every cell is a finite number already, so that there is nothing to check."""
+        return _all_finite(self.cells)
 
     def holds_numbers(self) -> bool:
         """Whether any cell is meant as a number. If so, every cell has to be one."""
@@ -73,6 +88,8 @@ class Column:
 
     def numbers(self, *, may_be_levels: bool = False) -> Array:
         """NaN where missing."""
+        if self.all_finite:
+            return self.cells.to_numpy()
         or_levels = ", or name the column in --categorical" if may_be_levels else ""
         numbers = self.cells.cast(pl.Float64, strict=False)
         if numbers.null_count() > self.cells.null_count():

@@ -12,9 +12,7 @@ from splitfit_agent.cells import Column
 from splitfit_agent.sparse_table import Matrix, SparseTable
 from splitfit_agent.table import Table
 from splitfit_core.arrays import Array
-from splitfit_core.columns import (
-    Coding,
-)
+from splitfit_core.columns import Coding
 from splitfit_core.errors import InputError
 from splitfit_core.job import FitSpec
 from splitfit_core.losses import LOSSES
@@ -89,28 +87,32 @@ def encode_features(table: Table, coding: Coding, among: Mask | None = None) -> 
     if isinstance(table, SparseTable) and not any(feature.levels for feature in coding.features):
         matrix = table.select(sparse_columns.taken(table, coding))
         return Design(matrix if coded.all() else matrix[np.flatnonzero(coded)], coded, incomplete)
-    values = []
-    for feature in coding.each_feature():
-        column = table.column(feature.name)
+    features = [(feature, table.column(feature.name)) for feature in coding.each_feature()]
+    # Which rows are left is settled first, so that no column's copy has to be held until then.
+    places = {}
+    for feature, column in features:
         if feature.levels:
-            values.append(positions(column, feature.levels))
-        elif feature.fill is None:
-            values.append(column.numbers())
+            values = positions(column, feature.levels)
+            places[feature.name] = np.nan_to_num(values).astype(np.int32)
+        elif feature.fill is None and not column.all_finite:
+            values = column.numbers()
         else:
-            values.append(np.nan_to_num(column.numbers(), nan=feature.fill))
             continue
-        coded &= ~np.isnan(values[-1])
+        coded &= ~np.isnan(values)
         incomplete |= column.cells.is_null().to_numpy()
 
-    x = np.zeros((np.count_nonzero(coded), coding.width))
-    start = 0
-    for feature, value in zip(coding.each_feature(), values, strict=True):
+    # Column-major, as the table is.
+    x = np.zeros((np.count_nonzero(coded), coding.width), order="F")
+    start, kept = 0, slice(None) if coded.all() else coded
+    for feature, column in features:
         if feature.levels:
-            position = value[coded].astype(np.intp)
-            rows = np.flatnonzero(position)
-            x[rows, start + position[rows] - 1] = 1.0
+            place = places[feature.name][kept].astype(np.intp)
+            rows = np.flatnonzero(place)
+            x[rows, start + place[rows] - 1] = 1.0
+        elif feature.fill is None:
+            x[:, start] = column.numbers()[kept]
         else:
-            x[:, start] = value[coded]
+            x[:, start] = np.nan_to_num(column.numbers()[kept], nan=feature.fill)
         start += len(feature.columns)
     return Design(x, coded, incomplete)
 

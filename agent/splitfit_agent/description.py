@@ -126,6 +126,8 @@ def _is_filled(column: Column, spec: FitSpec) -> bool:
 def feature_labels(column: Column, complete: pl.Series, categorical: bool) -> pl.Series | None:
     """Each complete row's level, or None for a column of numbers."""
     if not categorical:
+        if column.all_finite:
+            return None
         column.refuse_dates()
         if column.holds_numbers():
             column.numbers(may_be_levels=True)

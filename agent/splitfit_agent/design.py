@@ -26,10 +26,7 @@ class Design:
     def gram(self, weights: Tensor) -> Tensor:
         """AᵀWA"""
         gram = weights.new_zeros(self.columns, self.columns)
-        inner = weights.new_zeros(self.columns - 1, self.columns - 1)
-        for block, block_weights in self._blocks(weights):
-            inner.addmm_(block.T, block * block_weights[:, None])
-        gram[1:, 1:] = inner
+        gram[1:, 1:] = _gram(self._features, weights)
         gram[0] = gram[:, 0] = self._constant * self.transposed_times(weights)
         return gram
 
@@ -37,7 +34,7 @@ class Design:
         """diag(AᵀWA)"""
         diagonal = weights.new_zeros(self.columns)
         diagonal[0] = self._constant * weights.sum()
-        for block, block_weights in self._blocks(weights):
+        for block, block_weights in _blocks(self._features, weights):
             diagonal[1:] += block_weights @ block.square()
         return diagonal
 
@@ -47,12 +44,21 @@ class Design:
 
     def kernel(self, weights: Tensor) -> Tensor:
         """AWAᵀ, for a weight on each column."""
-        return (self._features * weights[1:]) @ self._features.T + self._constant * weights[0]
+        return _gram(self._features.T, weights[1:]).add_(self._constant * weights[0])
 
     def restricted(self, columns: Tensor) -> "Design":
         """Those columns of A. They are sorted, and begin with 0, the intercept's."""
-        return Design(self._features[:, columns[1:] - 1], bool(self._constant))
+        return Design(self._features.T[columns[1:] - 1].T, bool(self._constant))
 
-    def _blocks(self, weights: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        rows = max(_BLOCK_NUMBERS // self.columns, 512)
-        return zip(torch.split(self._features, rows), torch.split(weights, rows), strict=True)
+
+def _gram(matrix: Tensor, weights: Tensor) -> Tensor:
+    order = matrix.shape[1]
+    gram = weights.new_zeros(order, order)
+    for block, block_weights in _blocks(matrix, weights):
+        gram.addmm_(block.T, block * block_weights[:, None])
+    return gram
+
+
+def _blocks(matrix: Tensor, weights: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    rows = max(_BLOCK_NUMBERS // (matrix.shape[1] + 1), 256)
+    return zip(torch.split(matrix, rows), torch.split(weights, rows), strict=True)

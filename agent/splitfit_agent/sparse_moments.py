@@ -6,7 +6,6 @@ most twice as many of those as a row has non-zeros.
 """
 
 from collections.abc import Callable
-from fractions import Fraction
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,7 +14,7 @@ from splitfit_agent.sparse_table import Matrix
 from splitfit_core.arrays import Array
 from splitfit_core.columns import Coding
 
-Exact = Callable[[Array, list[str]], list[tuple[Fraction, Fraction]]]
+Exact = Callable[[Array, list[str]], NDArray[np.object_]]
 """The moments of named dense columns. It refuses a column that peaks out of range."""
 
 
@@ -37,5 +36,5 @@ def sparse_moments(
 
     plain = [np.bincount(x.indices, values, width) for values in (x.data, x.data**2)]
     moments = np.column_stack(plain).astype(object)
-    moments[careful] = np.array(careful_moments, object).reshape(-1, 2)
+    moments[careful] = careful_moments
     return moments

@@ -73,7 +73,7 @@ def answer(workspace: "Workspace", request: Request, state: Arrays) -> tuple[Arr
             counts.extend(np.where(rows >= policy.min_level_rows, rows, 0))
         else:
             x = column.numbers()[column.cells.is_not_null().to_numpy()]
-            moments += exact_moments(np.ones(len(x)), x[:, None], [f'column "{feature.name}"'])
+            moments.append(exact_moments(np.ones(len(x)), x[:, None], [f'column "{feature.name}"']))
     sums, squares = np.array(moments, object).reshape(-1, 2).T
     reply = {"rows": np.array(len(table)), "values": np.array(values), "counts": np.array(counts)}
     return {}, {**reply, "sums": sums, "squares": squares}

@@ -5,6 +5,7 @@ import hashlib
 import io
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import msgspec
@@ -12,11 +13,13 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from splitfit_agent.cells import Column, tidy
+from splitfit_agent.cells import EXACT_IN_FLOAT64, Column, tidy
+from splitfit_core.arrays import Array
 from splitfit_core.columns import folded, in_order, is_number, quoted
 from splitfit_core.errors import InputError
 
-_ROW = "row"
+# Columns that are views of a row-major matrix share cache lines, which this many rows keep warm.
+_BLOCK_ROWS = 2048
 
 
 class Table:
@@ -27,23 +30,25 @@ class Table:
         self.names = tuple(names)
         self._positions = {name: position for position, name in enumerate(names)}
         self._uses = Counter(names)
-        self._spellings: dict[str, list[str]] = {}
-        for name in self._uses:
-            self._spellings.setdefault(folded(name), []).append(name)
+        self._cells, self._rows = list(cells), rows
+        self._columns: dict[str, Column] = {}
         self.cell_by_cell: Table | None = None
         """The same rows with no cell read in the light of another, if that may differ."""
-        # The frame's own names are positions, since polars reads a name like "*" as a pattern.
-        columns = {str(position): column for position, column in enumerate(cells)}
-        self._frame = pl.DataFrame({**columns, _ROW: rows})
 
     @classmethod
     def from_columns(cls, columns: Mapping[str, NDArray[Any] | Sequence[Any]]) -> "Table":
         """None and NaN are missing. Text is read as a file's cells are."""
-        cells = [tidy(_as_series(name, values)) for name, values in columns.items()]
-        lengths = {len(column) for column in cells}
+        arrays = {name: _as_array(name, values) for name, values in columns.items()}
+        lengths = {len(array) for array in arrays.values()}
         if len(lengths) > 1:
             raise InputError(f"columns differ in length, from {min(lengths)} to {max(lengths)}.")
-        return cls(list(columns), cells, pl.Series(np.arange(max(lengths, default=0)) + 1))
+        rows = max(lengths, default=0)
+        numbers = _as_floats({name: a for name, a in arrays.items() if _fits_floats(a)}, rows)
+        cells = [
+            tidy(pl.Series(numbers[name]) if name in numbers else _as_text(values))
+            for name, values in columns.items()
+        ]
+        return cls(list(columns), cells, pl.Series(np.arange(rows) + 1))
 
     @classmethod
     def from_bytes(cls, data: bytes) -> "Table":
@@ -60,19 +65,19 @@ class Table:
     def to_bytes(self) -> bytes:
         """The names, and the cells as Arrow IPC."""
         arrow = io.BytesIO()
-        self._frame.write_ipc(arrow)
+        self._frame().write_ipc(arrow)
         twin = b"" if self.cell_by_cell is None else self.cell_by_cell.to_bytes()
         return msgspec.msgpack.encode((self.names, arrow.getbuffer(), twin))
 
     def cells(self) -> list[pl.Series]:
         """One series for each of `names`."""
-        return self._frame.get_columns()[:-1]
+        return list(self._cells)
 
     def read_cell_by_cell(self) -> "Table":
         return self if self.cell_by_cell is None else self.cell_by_cell
 
     def __len__(self) -> int:
-        return self._frame.height
+        return len(self._rows)
 
     @property
     def width(self) -> int:
@@ -81,14 +86,15 @@ class Table:
     def fingerprint(self) -> bytes:
         """A digest of names and values. Arrow's bytes and polars' hashes vary between versions."""
         digest = hashlib.sha256(np.array([len(self), len(self.names)], "<i8").tobytes())
-        for position, name in enumerate(self.names):
-            cells = self._frame.to_series(position)
+        for name, cells in zip(self.names, self._cells, strict=True):
+            gappy = cells.has_nulls()
             if cells.dtype == pl.String:
                 digest.update(b"text" + _delimited([name, *cells.fill_null("")]))
             else:
                 digest.update(b"numbers" + _delimited([name]))
-                digest.update(cells.fill_null(0.0).to_numpy().astype("<f8").tobytes())
-            digest.update(cells.is_null().to_numpy().tobytes())
+                numbers = (cells.fill_null(0.0) if gappy else cells).to_numpy()
+                digest.update(np.ascontiguousarray(numbers, "<f8").data)
+            digest.update(cells.is_null().to_numpy().tobytes() if gappy else bytes(len(cells)))
         return digest.digest()
 
     def find(self, name: str) -> str | None:
@@ -107,11 +113,13 @@ class Table:
         if all(own == name for own, name in wanted.items()):
             return self
         names = [wanted.get(own, own) for own in self.names]
-        renamed = Table(names, self.cells(), self._frame[_ROW])
+        renamed = Table(names, self._cells, self._rows)
         renamed.cell_by_cell = self.cell_by_cell
         return renamed
 
     def column(self, name: str) -> Column:
+        if name in self._columns:
+            return self._columns[name]
         self.require(name)
         own = self.find(name) or ""
         if self._uses[own] > 1:
@@ -119,7 +127,8 @@ class Table:
                 f'{self._uses[own]} columns are named "{name}"; rename all but one, or leave them '
                 "out with --drop."
             )
-        return Column(name, self._frame.to_series(self._positions[own]), self._frame[_ROW])
+        self._columns[name] = Column(name, self._cells[self._positions[own]], self._rows)
+        return self._columns[name]
 
     def require(self, name: str, flag: str = "") -> None:
         """Refuse a name that no column has. `flag` is the option that gave the name."""
@@ -137,8 +146,8 @@ class Table:
     def only(self, allowed: Collection[str]) -> "Table":
         own = set(map(self.find, allowed))
         kept = [position for position, name in enumerate(self.names) if name in own]
-        cells = [self._frame.to_series(position) for position in kept]
-        table = Table([self.names[position] for position in kept], cells, self._frame[_ROW])
+        cells = [self._cells[position] for position in kept]
+        table = Table([self.names[position] for position in kept], cells, self._rows)
         table.cell_by_cell = None if self.cell_by_cell is None else self.cell_by_cell.only(allowed)
         return table
 
@@ -147,7 +156,7 @@ class Table:
         labels = self.column(name).labels()
         position = self._positions[self.find(name) or ""]
         names = self.names[:position] + self.names[position + 1 :]
-        frame = self._frame.drop(str(position)).with_columns(site=labels).drop_nulls("site")
+        frame = self._frame().drop(str(position)).with_columns(site=labels).drop_nulls("site")
         groups = frame.partition_by("site", as_dict=True, include_key=False)
         parts = {}
         for site in in_order(labels.drop_nulls().unique()):
@@ -170,10 +179,22 @@ class Table:
             if pair[0].dtype != pair[1].dtype:
                 pair = [part.cast(pl.String) for part in pair]
             cells.append(pl.concat(pair))
-        table = Table(self.names, cells, pl.concat([self._frame[_ROW], other._frame[_ROW]]))
+        table = Table(self.names, cells, pl.concat([self._rows, other._rows]))
         if self.cell_by_cell is not None or other.cell_by_cell is not None:
             table.cell_by_cell = self.read_cell_by_cell().followed_by(other.read_cell_by_cell())
         return table
+
+    @cached_property
+    def _spellings(self) -> dict[str, list[str]]:
+        spellings: dict[str, list[str]] = {}
+        for name in self._uses:
+            spellings.setdefault(folded(name), []).append(name)
+        return spellings
+
+    def _frame(self) -> pl.DataFrame:
+        # Its names are positions, since polars reads a name like "*" as a pattern.
+        columns = {str(position): column for position, column in enumerate(self._cells)}
+        return pl.DataFrame({**columns, "row": self._rows})
 
     def _about_header(self) -> str:
         if 2 * self._uses[""] > len(self.names):
@@ -188,14 +209,30 @@ class Table:
         return f"the columns are {quoted(self.names, most=20)}."
 
 
-def _as_series(name: str, values: NDArray[Any] | Sequence[Any]) -> pl.Series:
+def _as_array(name: str, values: NDArray[Any] | Sequence[Any]) -> NDArray[Any]:
     array = np.asarray(values)
     if array.ndim != 1:
         raise InputError(f'column "{name}" has {array.ndim} dimensions, not 1.')
-    if array.dtype.kind in "bf":
-        return pl.Series(array.astype(np.float64))
+    return array
+
+
+def _fits_floats(array: NDArray[Any]) -> bool:
     if array.dtype.kind in "iu":
-        return pl.Series(array)
+        return max(-int(array.min(initial=0)), int(array.max(initial=0))) < EXACT_IN_FLOAT64
+    return array.dtype.kind in "bf"
+
+
+def _as_floats(arrays: Mapping[str, NDArray[Any]], rows: int) -> dict[str, Array]:
+    """Copies, which polars can hold without copying them again."""
+    copies = dict(zip(arrays, np.empty((len(arrays), rows)), strict=True))
+    for start in range(0, rows, _BLOCK_ROWS):
+        block = slice(start, start + _BLOCK_ROWS)
+        for name, array in arrays.items():
+            copies[name][block] = array[block]
+    return copies
+
+
+def _as_text(values: NDArray[Any] | Sequence[Any]) -> pl.Series:
     cells = (int(cell) if isinstance(cell, bool | np.bool_) else cell for cell in values)
     return pl.Series([None if cell is None else str(cell) for cell in cells], dtype=pl.String)
 

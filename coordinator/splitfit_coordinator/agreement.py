@@ -3,6 +3,7 @@
 import difflib
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import chain
 
 from splitfit_coordinator.numbered_columns import common_range
 from splitfit_core.columns import (
@@ -65,14 +66,15 @@ def _first_spellings(
     lists: Sequence[Sequence[str]], meaning: Callable[[str], str], keep_twins: bool
 ) -> dict[str, str]:
     """With `keep_twins`, spellings that stand side by side in one list are different things."""
+    key_of = {text: meaning(text) for text in dict.fromkeys(chain.from_iterable(lists))}
     twins: set[str] = set()
     for texts in lists if keep_twins else ():
-        twins |= {key for key, uses in Counter(map(meaning, set(texts))).items() if uses > 1}
+        twins |= {
+            key for key, uses in Counter(map(key_of.__getitem__, set(texts))).items() if uses > 1
+        }
     first: dict[str, str] = {}
     return {
-        text: text if meaning(text) in twins else first.setdefault(meaning(text), text)
-        for texts in lists
-        for text in texts
+        text: text if key in twins else first.setdefault(key, text) for text, key in key_of.items()
     }
 
 
@@ -90,14 +92,16 @@ def _refuse_absent_columns(levels: Mapping[str, _BySite], sites: list[str]) -> N
 
 def _feature(name: str, held: _BySite, spec: FitSpec, unnamed: set[tuple[str, str]]) -> Feature:
     as_text = [site for site in held if held[site] or (name, site) in unnamed]
-    if as_text and (as_numbers := sorted(held.keys() - as_text)):
+    if not as_text:
+        return Feature(name)
+    if as_numbers := sorted(held.keys() - as_text):
         raise InputError(
             f'column "{name}" is numbers at {_sites(as_numbers)} but text at {_sites(as_text)}; '
             "write it one way, or name it in --categorical if all its values are levels."
         )
     held = _common_levels(name, held, spec)
     levels = _union(held)
-    if as_text and not levels:
+    if not levels:
         raise InputError(
             f'no site\'s policy lets it name a level of column "{name}", whose values are rare or '
             "like IDs; leave it out with --drop."

@@ -1,11 +1,11 @@
 """Set-up: the pooled mean and spread of every column, from exact sums."""
 
 import math
+from fractions import Fraction
 
 import numpy as np
 from msgspec.structs import replace
 
-from splitfit_coordinator.numbered_columns import means_and_variances
 from splitfit_coordinator.problem import Problem
 from splitfit_core.arrays import Array, Arrays
 from splitfit_core.columns import Coding
@@ -13,23 +13,24 @@ from splitfit_core.errors import InputError
 from splitfit_core.job import FitSpec
 from splitfit_core.losses import LOSSES
 from splitfit_core.rounds import Ask
-from splitfit_core.sums import Layout, wide
+from splitfit_core.sums import Layout, Words, read_exactly, read_rounded, wide
 
 # Each site's sum of squares is rounded to 1e-77, so a variance this small is none.
 _NO_VARIANCE = 1e-75
+# A variance above this share of the mean square keeps 14 digits in floating point.
+_LITTLE_CANCELS = 0.01
 
 
 def ask(coding: Coding) -> Ask:
     columns = coding.width + 1
-    raw = coding.numbered is not None
     fields = (
         wide("rows"),
         wide("total_weight", exact=True),
         wide("offset"),
         wide("rows_left_out"),
         wide("rows_unnamed"),
-        wide("sums", columns, exact=True, raw=raw),
-        wide("squares", columns, exact=True, raw=raw),
+        wide("sums", columns, raw=True),
+        wide("squares", columns, raw=True),
     )
     return Ask("moments", coding, {}, Layout(fields))
 
@@ -37,13 +38,9 @@ def ask(coding: Coding) -> Ask:
 def standardise(spec: FitSpec, coding: Coding, sites: int, sums: Arrays) -> Problem:
     rows = int(sums["rows"])
     weight = sums["total_weight"].item()
-    if coding.numbered is None:
-        means = sums["sums"] / weight
-        variances = (sums["squares"] / weight - means**2).astype(float)
-    else:
-        means, variances = means_and_variances(sums["sums"], sums["squares"], weight)
+    means, variances = _means_and_variances(sums["sums"], sums["squares"], weight)
     deviations = np.sqrt(np.where(variances > _NO_VARIANCE, variances, 0.0))
-    problem = scaled_problem(spec, coding, sites, rows, means.astype(float), deviations)
+    problem = scaled_problem(spec, coding, sites, rows, means, deviations)
     return replace(
         problem,
         total_weight=float(weight),
@@ -51,6 +48,17 @@ def standardise(spec: FitSpec, coding: Coding, sites: int, sums: Arrays) -> Prob
         rows_left_out=int(sums["rows_left_out"]),
         rows_unnamed=int(sums["rows_unnamed"]),
     )
+
+
+def _means_and_variances(sums: Words, squares: Words, rows: int | Fraction) -> tuple[Array, Array]:
+    """From raw sums. Fractions are slow, so they are used only where digits would cancel."""
+    means, mean_squares = read_rounded(sums) / float(rows), read_rounded(squares) / float(rows)
+    variances = mean_squares - means**2
+    cancels = np.flatnonzero(variances < _LITTLE_CANCELS * mean_squares)
+    exact_means = read_exactly(sums[cancels]) / rows
+    means[cancels] = exact_means
+    variances[cancels] = read_exactly(squares[cancels]) / rows - exact_means**2
+    return means, variances
 
 
 def scaled_problem(

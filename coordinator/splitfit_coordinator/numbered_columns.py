@@ -1,19 +1,11 @@
 """Set-up for numbered columns, of which there may be millions."""
 
 from collections.abc import Mapping
-from fractions import Fraction
 
-import numpy as np
-
-from splitfit_core.arrays import Array
 from splitfit_core.columns import Description, quoted
 from splitfit_core.errors import InputError
 from splitfit_core.job import FitSpec
 from splitfit_core.numbered import Numbered, number_of
-from splitfit_core.sums import Words, read_exactly, read_rounded
-
-# A variance above this share of the mean square keeps 14 digits in floating point.
-_LITTLE_CANCELS = 0.01
 
 
 def common_range(spec: FitSpec, descriptions: Mapping[str, Description]) -> Numbered | None:
@@ -31,14 +23,3 @@ def common_range(spec: FitSpec, descriptions: Mapping[str, Description]) -> Numb
     if absent := [str(number) for number in dropped if not whole.spans(number)]:
         raise InputError(f"--drop names {quoted(absent)}, which no site has.")
     return Numbered(whole.first, whole.last, tuple(dropped))
-
-
-def means_and_variances(sums: Words, squares: Words, rows: int | Fraction) -> tuple[Array, Array]:
-    """From raw sums. Fractions are slow, so they are used only where digits would cancel."""
-    means, mean_squares = read_rounded(sums) / float(rows), read_rounded(squares) / float(rows)
-    variances = mean_squares - means**2
-    cancels = np.flatnonzero(variances < _LITTLE_CANCELS * mean_squares)
-    exact_means = read_exactly(sums[cancels]) / rows
-    means[cancels] = exact_means
-    variances[cancels] = read_exactly(squares[cancels]) / rows - exact_means**2
-    return means, variances

@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator
+from functools import cached_property
 
 import numpy as np
 from msgspec import Struct
@@ -65,7 +66,7 @@ class Description(Struct, frozen=True):
     """Whether the site has rows to score its network on."""
 
 
-class Coding(Struct, frozen=True):
+class Coding(Struct, frozen=True, dict=True):
     """The columns of every site's design matrix, in order, and the classes that are y = 1 or 0."""
 
     features: tuple[Feature, ...]
@@ -76,7 +77,7 @@ class Coding(Struct, frozen=True):
     numbered: Numbered | None = None
     """In place of `features`."""
 
-    @property
+    @cached_property
     def width(self) -> int:
         return len(self.columns) if self.numbered is None else self.numbered.count
 
@@ -85,7 +86,11 @@ class Coding(Struct, frozen=True):
         """There may be millions. `width` and `columns_at` do not list them all."""
         if self.numbered is not None:
             return list(map(str, self.numbered.numbers().tolist()))
-        return [column for feature in self.features for column in feature.columns]
+        return list(self._listed)
+
+    @cached_property
+    def _listed(self) -> tuple[str, ...]:
+        return tuple(column for feature in self.features for column in feature.columns)
 
     @property
     def number_columns(self) -> list[str]:
@@ -101,8 +106,7 @@ class Coding(Struct, frozen=True):
     def columns_at(self, places: NDArray[np.intp]) -> list[str]:
         if self.numbered is not None:
             return list(map(str, self.numbered.numbers()[places].tolist()))
-        columns = self.columns
-        return [columns[place] for place in places]
+        return [self._listed[place] for place in places.tolist()]
 
     def each_feature(self) -> Iterator[Feature]:
         """Listed or numbered."""

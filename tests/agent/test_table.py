@@ -63,3 +63,31 @@ def test_long_codes_stay_distinct():
     codes = ["9007199254740992", "9007199254740993"]
     for values in (codes, np.array(codes).astype(np.int64)):
         assert Table.from_columns({"code": values}).column("code").labels().to_list() == codes
+
+
+ODD = [0.0, -0.0, 1.5, 5e-324, 1e308, np.nan, np.inf, -np.inf]
+
+
+@pytest.mark.parametrize("value", ODD)
+def test_an_array_is_read_as_its_text_would_be(value):
+    values = np.array([2.0, value, -3.0])
+    fast, slow = (Table.from_columns({"x": x}) for x in (values, list(map(str, values))))
+    assert fast.fingerprint() == slow.fingerprint()
+    assert fast.column("x").all_finite == np.isfinite(value)
+    if np.isinf(value):
+        with pytest.raises(InputError, match="an infinite value .* in row 2"):
+            fast.column("x").numbers()
+    else:
+        numbers = fast.column("x").numbers()
+        np.testing.assert_array_equal(numbers, values)
+        assert np.signbit(numbers[1]) == np.signbit(value)
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+@pytest.mark.parametrize("kind", [np.float64, np.float32, np.int8, np.uint64, bool])
+def test_a_table_keeps_its_own_copy_of_a_matrix_in_any_layout(order, kind):
+    matrix = np.random.default_rng(0).integers(100, size=(5000, 3)).astype(kind, order=order)
+    expected = matrix.astype(float)
+    table = Table.from_columns(dict(zip("abc", matrix.T, strict=True)))
+    matrix[:] = 0
+    np.testing.assert_array_equal([table.column(name).numbers() for name in "abc"], expected.T)

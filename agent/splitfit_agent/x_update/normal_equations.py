@@ -38,7 +38,14 @@ def _cholesky(matrix: Tensor) -> Solve:
         if not failed:
             break
         matrix.diagonal().mul_(1 + ridge)
-    return lambda b: torch.cholesky_solve(b[:, None], factor)[:, 0]
+
+    def solve(b: Tensor) -> Tensor:
+        # torch.cholesky_solve would copy the factor at every call.
+        half = torch.linalg.solve_triangular(factor, b[:, None], upper=False)
+        v: Tensor = torch.linalg.solve_triangular(factor.T, half, upper=True)
+        return v[:, 0]
+
+    return solve
 
 
 def _inversion_lemma(
@@ -46,8 +53,12 @@ def _inversion_lemma(
 ) -> Solve:
     """(M + BᵀB)⁻¹ = M⁻¹ − M⁻¹Bᵀ(I + BM⁻¹Bᵀ)⁻¹BM⁻¹, for B = √(W/N)·A."""
     roots = problem.weighted(weights).sqrt()
-    inner = problem.cached("kernel", metric, lambda: design.kernel(1 / metric))
-    inner = roots[:, None] * inner * roots
+    if problem.rule.quadratic:
+        # Its factor is kept for as long as the metric, so the kernel would never be read again.
+        inner = design.kernel(1 / metric)
+    else:
+        inner = problem.cached("kernel", metric, lambda: design.kernel(1 / metric)).clone()
+    inner.mul_(roots[:, None]).mul_(roots)
     inner.diagonal().add_(1)
     solve_inner = _cholesky(inner)
 
