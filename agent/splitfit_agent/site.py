@@ -73,16 +73,19 @@ class Site:
         policy: Policy = ONE_OWNER,
         ledger: Ledger | None = None,
         installed: Mapping[str, object] | None = None,
+        *,
+        restarts: bool = True,
     ) -> None:
         """A function gives the table as it is now. A job keeps the one that it began with.
 
         `installed` holds the owner's own objects. A job can name one, and can never send one.
+        Unless the site `restarts`, no record outlives its table, which so needs no fingerprint.
         """
         if policy.budget is not None and ledger is None:
             raise InputError("a policy with a budget needs an agent, which keeps the ledger.")
         self.name = name
         self.policy = policy
-        self._ledger = ledger
+        self._ledger, self._restarts = ledger, restarts
         self._current_table: Callable[[], Table | None]
         self._current_table = table if callable(table) else lambda: table
         self._installed = dict(installed or {})
@@ -159,7 +162,7 @@ class Site:
             table = Table.from_columns({}) if spec.installed else self._current_table()
             if table is None:
                 raise InputError("it has no table; name the job's sites, and leave this one out.")
-            fingerprint = table.fingerprint()
+            fingerprint = table.fingerprint() if self._restarts else b""
             if self.policy.columns is not None and not isinstance(table, SparseTable):
                 table = table.only(self.policy.columns)
             self._tables[job] = table.spelled_as(spec.named_columns), fingerprint

@@ -45,7 +45,7 @@ def run(
     on_progress: Callable[[Progress], None],
     policy: Policy = ONE_OWNER,
 ) -> Result:
-    sites = [Site(name, table, device, policy) for name, table in tables.items()]
+    sites = [Site(name, table, device, policy, restarts=False) for name, table in tables.items()]
     return run_on(spec, sites, on_progress)
 
 

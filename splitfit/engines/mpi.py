@@ -35,7 +35,9 @@ def run(
     policy: Policy = ONE_OWNER,
 ) -> Result:
     """Every rank calls this with its own tables, which may be none, and gets the same result."""
-    sites = on_every_rank(lambda: [Site(name, t, device, policy) for name, t in tables.items()])
+    sites = on_every_rank(
+        lambda: [Site(name, t, device, policy, restarts=False) for name, t in tables.items()]
+    )
     return rounds.run_rounds(spec, _Ranks(SitesHere(sites)), on_progress)
 
 

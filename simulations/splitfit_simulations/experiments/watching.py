@@ -55,7 +55,7 @@ class _Watcher:
 
 def watch(spec: FitSpec, tables: Mapping[str, Table]) -> Watched:
     start = time.process_time()
-    sites = SitesHere(Site(name, table, "cpu") for name, table in tables.items())
+    sites = SitesHere(Site(name, table, "cpu", restarts=False) for name, table in tables.items())
     watcher = _Watcher(sites, lambda: time.process_time() - start)
     model = rounds.run_rounds(spec, watcher, lambda _: None)
     assert isinstance(model, Model)
