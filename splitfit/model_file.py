@@ -24,7 +24,7 @@ def read(path: Path) -> Model:
         data = path.read_bytes().removeprefix(codecs.BOM_UTF8)
         if held := _NOT_MODELS.get(kind_in(data)):
             raise InputError(f"it holds {held}; give a model from `splitfit fit`.")
-        return Model.from_json(data)
+        return Model.from_bytes(data)
     except OSError as error:
         raise InputError(f'cannot read "{path}": {_cause(error)}.') from None
     except InputError as error:
@@ -43,7 +43,7 @@ def check_destination(path: Path, inputs: Iterable[Path]) -> None:
 
 def write(result: Result, path: Path) -> None:
     """The file holds either the whole new result or what it held before."""
-    data = result.to_json()
+    data = result.to_bytes()
     try:
         if _is_stream(path):
             path.write_bytes(data)

@@ -103,7 +103,7 @@ def save(network: Network, path: Path | str) -> None:
 
 def load(path: Path | str) -> Network:
     try:
-        return Network.from_json(Path(path).read_bytes())
+        return Network.from_bytes(Path(path).read_bytes())
     except OSError as error:
         raise InputError(f'cannot read "{path}": {str(error.strerror).lower()}.') from None
     except InputError as error:

@@ -162,7 +162,7 @@ class Connection:
         kind = KINDS.get(parts[0][0]) if parts else None
         if kind is None:
             raise SplitfitError(f"the result of job {job} is of an unknown kind; upgrade splitfit.")
-        return kind.from_json(b"".join(data for _, data in parts))
+        return kind.from_bytes(b"".join(data for _, data in parts))
 
     def watch(self, job: str) -> Iterator[Update]:
         """Updates, at least one a second, until the job ends. A coordinator is always awaited."""

@@ -97,7 +97,7 @@ class Federation:
 
     async def model(self, job):
         await self.reaches(job, stage="done")
-        return Model.from_json(b"".join([data async for _, data in self.jobs.result(job)]))
+        return Model.from_bytes(b"".join([data async for _, data in self.jobs.result(job)]))
 
 
 @asynccontextmanager

@@ -211,7 +211,7 @@ class Store:
                 _write_history(connection, state.id, state.fit.history if state.fit else [])
 
     def _keep_result(self, job: str, result: Result) -> None:
-        data = result.to_json()
+        data = result.to_bytes()
         with self._database.transaction() as connection:
             if _end(connection, job, Outcome("done")):
                 connection.execute(

@@ -41,11 +41,11 @@ class Clearing(Struct, frozen=True, kw_only=True):
     def with_warnings(self, *warnings: str) -> "Clearing":
         return replace(self, fit=replace(self.fit, warnings=(*self.fit.warnings, *warnings)))
 
-    def to_json(self) -> bytes:
+    def to_bytes(self) -> bytes:
         return msgspec.json.format(msgspec.json.encode(self)) + b"\n"
 
     @staticmethod
-    def from_json(data: bytes) -> "Clearing":
+    def from_bytes(data: bytes) -> "Clearing":
         try:
             written = msgspec.json.decode(data, type=_Versioned).format
             if written > FORMAT:

@@ -145,11 +145,11 @@ class Model(Struct, frozen=True, kw_only=True, omit_defaults=True):
     def with_warnings(self, *warnings: str) -> "Model":
         return replace(self, fit=replace(self.fit, warnings=(*self.fit.warnings, *warnings)))
 
-    def to_json(self) -> bytes:
+    def to_bytes(self) -> bytes:
         return msgspec.json.format(msgspec.json.encode(self), indent=2) + b"\n"
 
     @staticmethod
-    def from_json(data: bytes) -> "Model":
+    def from_bytes(data: bytes) -> "Model":
         try:
             written = msgspec.json.decode(data, type=_Versioned).format
             if written > FORMAT:

@@ -50,14 +50,13 @@ class Network(Struct, frozen=True, kw_only=True):
     def with_warnings(self, *warnings: str) -> "Network":
         return replace(self, fit=replace(self.fit, warnings=(*self.fit.warnings, *warnings)))
 
-    def to_json(self) -> bytes:
-        """The file, as for every kind of result. Of this one, only the header is JSON."""
+    def to_bytes(self) -> bytes:
         report = msgspec.json.encode(replace(self, tensors={})).decode()
         metadata = {"format": "pt", "splitfit_format": str(FORMAT), "splitfit": report}
         return safetensors.numpy.save(self.tensors, metadata)
 
     @staticmethod
-    def from_json(data: bytes) -> "Network":
+    def from_bytes(data: bytes) -> "Network":
         metadata = metadata_in(data)
         try:
             if (written := int(metadata["splitfit_format"])) > FORMAT:

@@ -58,7 +58,7 @@ class Precision(Struct, frozen=True, kw_only=True):
     def with_warnings(self, *warnings: str) -> "Precision":
         return replace(self, fit=replace(self.fit, warnings=(*self.fit.warnings, *warnings)))
 
-    def to_json(self) -> bytes:
+    def to_bytes(self) -> bytes:
         """A line for each edge and each row. A line for each number would make millions."""
         encode, lines = msgspec.json.encode, []
         for name, value in msgspec.structs.asdict(self).items():
@@ -70,7 +70,7 @@ class Precision(Struct, frozen=True, kw_only=True):
         return b"{\n" + b",\n".join(lines) + b"\n}\n"
 
     @staticmethod
-    def from_json(data: bytes) -> "Precision":
+    def from_bytes(data: bytes) -> "Precision":
         try:
             written = msgspec.json.decode(data, type=_Versioned).format
             if written > FORMAT:

@@ -1,6 +1,6 @@
 """What a job ends with.
 
-Every kind has `to_json`, `from_json`, `with_warnings`, a `history` and a `fit` report.
+Every kind has `to_bytes`, `from_bytes`, `with_warnings`, a `history` and a `fit` report.
 """
 
 from typing import get_args

@@ -31,11 +31,11 @@ class Solution(Struct, frozen=True, kw_only=True):
     def with_warnings(self, *warnings: str) -> "Solution":
         return replace(self, fit=replace(self.fit, warnings=(*self.fit.warnings, *warnings)))
 
-    def to_json(self) -> bytes:
+    def to_bytes(self) -> bytes:
         return msgspec.json.encode(self) + b"\n"
 
     @staticmethod
-    def from_json(data: bytes) -> "Solution":
+    def from_bytes(data: bytes) -> "Solution":
         try:
             return msgspec.json.decode(data, type=Solution)
         except msgspec.DecodeError as error:

@@ -42,11 +42,11 @@ class Summary(Struct, frozen=True, kw_only=True):
     def with_warnings(self, *warnings: str) -> "Summary":
         return replace(self, fit=replace(self.fit, warnings=(*self.fit.warnings, *warnings)))
 
-    def to_json(self) -> bytes:
+    def to_bytes(self) -> bytes:
         return msgspec.json.format(msgspec.json.encode(self)) + b"\n"
 
     @staticmethod
-    def from_json(data: bytes) -> "Summary":
+    def from_bytes(data: bytes) -> "Summary":
         try:
             return msgspec.json.decode(data, type=Summary)
         except msgspec.DecodeError as error:

@@ -173,7 +173,7 @@ async def test_a_job_outlives_its_connection_and_its_key_never_makes_a_second(mo
             assert (await JobsStub(channel).Submit(submission())).id == job
             parts = [part async for part in JobsStub(channel).Download(wire.JobRequest(job=job))]
         assert len(parts) > 1
-        assert b"".join(part.data for part in parts) == model.to_json()
+        assert b"".join(part.data for part in parts) == model.to_bytes()
 
 
 @on_a_loop

@@ -34,7 +34,7 @@ def write_sites(x, names="abcdef"):
 
 
 def written(path="out.json"):
-    return Precision.from_json(Path(path).read_bytes())
+    return Precision.from_bytes(Path(path).read_bytes())
 
 
 def assert_matches_scikit_learn(x, l1, standardize):

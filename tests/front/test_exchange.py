@@ -148,11 +148,11 @@ def test_the_result_is_saved_shown_and_versioned(tmp_path, capsys):
     clearing, path = exchange.clear(boxed_traders()).clearing, tmp_path / "prices.json"
     deliver(clearing, path)
     assert f"{clearing.prices[0]:.6g}" in capsys.readouterr().out
-    assert Clearing.from_json(path.read_bytes()) == clearing
+    assert Clearing.from_bytes(path.read_bytes()) == clearing
     with pytest.raises(InputError, match="a market's prices"):
         model_file.read(path)
     with pytest.raises(InputError, match="upgrade"):
-        Clearing.from_json(replace(clearing, format=2).to_json())
+        Clearing.from_bytes(replace(clearing, format=2).to_bytes())
 
 
 @on_a_loop

@@ -47,7 +47,7 @@ def save(rows, loss="squared", positive=(), negative=()):
         coding=Coding((Feature("x"), Feature("kind", ("a", "b"))), positive, negative),
         history=(),
     )
-    Path("model.json").write_bytes(model.to_json())
+    Path("model.json").write_bytes(model.to_bytes())
     Path("new.csv").write_text("kind,x\n" + rows)
     return "predict", "model.json", "new.csv"
 

@@ -105,6 +105,6 @@ class Views:
         if kind in KINDS:
             with suppress(InputError):  # Another release may have stored it.
                 return await asyncio.to_thread(
-                    lambda: summarise(KINDS[kind].from_json(bytes(data)))
+                    lambda: summarise(KINDS[kind].from_bytes(bytes(data)))
                 )
         return None
