@@ -5,7 +5,7 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from splitfit import model_file, prediction
+from splitfit import prediction, result_file
 from splitfit.cli import display
 from splitfit.data import table_of
 from splitfit_core import model
@@ -36,10 +36,10 @@ class Model:
         from splitfit.extensions import load_installed
 
         load_installed()
-        return Model(model_file.read(Path(path)))
+        return Model(result_file.read(Path(path), model.Model))
 
     def save(self, path: str | PathLike[str]) -> None:
-        model_file.write(self._record, Path(path))
+        result_file.write(self._record, Path(path))
 
     def predict(self, data: Any) -> Array:
         """The mean response of each row, or for a multinomial model a probability for each class.

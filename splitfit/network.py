@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn, TypedDict, Unpack
 
-from splitfit import model_file
+from splitfit import result_file
 from splitfit_agent.daemon import run_agent
 from splitfit_agent.network.task import Factory, Task
 from splitfit_agent.policy import DEFAULT, ONE_OWNER, Policy
@@ -98,16 +98,11 @@ def state_dict(network: Network) -> "dict[str, Tensor]":
 
 
 def save(network: Network, path: Path | str) -> None:
-    model_file.write(network, Path(path))
+    result_file.write(network, Path(path))
 
 
 def load(path: Path | str) -> Network:
-    try:
-        return Network.from_bytes(Path(path).read_bytes())
-    except OSError as error:
-        raise InputError(f'cannot read "{path}": {str(error.strerror).lower()}.') from None
-    except InputError as error:
-        raise InputError(f'cannot read "{path}": {error}') from None
+    return result_file.read(Path(path), Network)
 
 
 def spec_of(model: str, **options: Unpack[Options]) -> FitSpec:

@@ -6,7 +6,7 @@ import msgspec
 from msgspec import Struct
 from msgspec.structs import replace
 
-from splitfit_core.errors import InputError
+from splitfit_core import formats
 from splitfit_core.model import Progress
 
 FORMAT = 1
@@ -46,16 +46,4 @@ class Clearing(Struct, frozen=True, kw_only=True):
 
     @staticmethod
     def from_bytes(data: bytes) -> "Clearing":
-        try:
-            written = msgspec.json.decode(data, type=_Versioned).format
-            if written > FORMAT:
-                raise InputError(
-                    f"the prices have format {written}; upgrade splitfit to read them."
-                )
-            return msgspec.json.decode(data, type=Clearing)
-        except (msgspec.DecodeError, UnicodeDecodeError) as error:
-            raise InputError(f"this is not the result of a splitfit exchange: {error}.") from None
-
-
-class _Versioned(Struct):
-    format: int
+        return formats.decode(data, Clearing, FORMAT, "clearing")

@@ -28,7 +28,7 @@ _NETWORK_OPTIONS = ("method", "installed", "training", "l1", "l2", "rho", "max_r
 
 
 class FitSpec(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    """One fit. Fields are named as the flags of `splitfit fit` are."""
+    """One job. Fields are stored and sent under these names, and a default never changes."""
 
     target: str
     loss: str = "squared"
@@ -101,6 +101,7 @@ class FitSpec(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
         self._check_numbers()
         self._check_missing()
         self._check_covariance()
+        self._check_consensus()
         self._check_exchange()
         self._check_network()
         if self.method == "describe":
@@ -197,14 +198,16 @@ class FitSpec(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
         if self.missing == "mean" and self.method == "sharing":
             raise InputError("--missing mean cannot go with --split columns.")
 
-    def _check_exchange(self) -> None:
-        if self.method == "consensus" and self.installed:
-            self._allow_only(_CONSENSUS_OPTIONS, "a consensus")
+    def _check_consensus(self) -> None:
+        if self.method != "consensus":
             return
-        if self.method == "consensus":
+        if not self.installed:
             raise InputError("a consensus needs the sites' own problems; see splitfit.consensus.")
+        self._allow_only(_CONSENSUS_OPTIONS, "a consensus")
+
+    def _check_exchange(self) -> None:
         if self.method != "exchange":
-            if (self.installed and self.method != "network") or self.decompose:
+            if (self.installed and self.method not in ("consensus", "network")) or self.decompose:
                 raise InputError('"installed" and "decompose" are for an exchange.')
             return
         if not self.installed:
@@ -212,12 +215,6 @@ class FitSpec(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
         if self.decompose and self.rho is not None:
             raise InputError("dual decomposition has no rho.")
         self._allow_only(_EXCHANGE_OPTIONS, "an exchange")
-
-    def _allow_only(self, options: tuple[str, ...], job: str) -> None:
-        unset = FitSpec(target="")
-        for name in self.__struct_fields__:
-            if name not in options and getattr(self, name) != getattr(unset, name):
-                raise InputError(f'{job} has no option "{name}".')
 
     def _check_network(self) -> None:
         if self.method != "network":
@@ -228,10 +225,7 @@ class FitSpec(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
             raise InputError("a network needs a model's name; see splitfit.network in Python.")
         if self.training.fedavg and self.rho is not None:
             raise InputError("FedAvg has no rho.")
-        unset = FitSpec(target="")
-        for name in self.__struct_fields__:
-            if name not in _NETWORK_OPTIONS and getattr(self, name) != getattr(unset, name):
-                raise InputError(f'a network has no option "{name}".')
+        self._allow_only(_NETWORK_OPTIONS, "a network")
 
     def _check_covariance(self) -> None:
         if self.method != "covariance":
@@ -239,3 +233,9 @@ class FitSpec(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
                 raise InputError("--penalize-diagonal and --max-iterations are for a covariance.")
             return
         self._allow_only(_COVARIANCE_OPTIONS, "a covariance")
+
+    def _allow_only(self, options: tuple[str, ...], job: str) -> None:
+        unset = FitSpec(target="")
+        for name in self.__struct_fields__:
+            if name not in options and getattr(self, name) != getattr(unset, name):
+                raise InputError(f'{job} has no option "{name}".')

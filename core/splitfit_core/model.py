@@ -6,6 +6,7 @@ import msgspec
 from msgspec import Struct
 from msgspec.structs import replace
 
+from splitfit_core import formats
 from splitfit_core.columns import Coding
 from splitfit_core.errors import InputError
 from splitfit_core.job import FitSpec
@@ -150,13 +151,7 @@ class Model(Struct, frozen=True, kw_only=True, omit_defaults=True):
 
     @staticmethod
     def from_bytes(data: bytes) -> "Model":
-        try:
-            written = msgspec.json.decode(data, type=_Versioned).format
-            if written > FORMAT:
-                raise InputError(f"the model has format {written}; upgrade splitfit to read it.")
-            model = msgspec.json.decode(data, type=Model)
-        except (msgspec.DecodeError, UnicodeDecodeError) as error:
-            raise InputError(f"this is not a splitfit model: {error}.") from None
+        model = formats.decode(data, Model, FORMAT, "model")
         columns = set(model.coding.columns)
         matches = columns.issuperset if len(columns) > MOST_LISTED_WHOLE else columns.__eq__
         if (
@@ -166,7 +161,3 @@ class Model(Struct, frozen=True, kw_only=True, omit_defaults=True):
         ):
             raise InputError("the model's loss or coefficients do not match the rest of its file.")
         return model
-
-
-class _Versioned(Struct):
-    format: int

@@ -7,6 +7,7 @@ import safetensors.numpy
 from msgspec import Struct
 from msgspec.structs import replace
 
+from splitfit_core import formats
 from splitfit_core.arrays import Arrays
 from splitfit_core.errors import InputError
 from splitfit_core.job import FitSpec
@@ -59,13 +60,11 @@ class Network(Struct, frozen=True, kw_only=True):
     def from_bytes(data: bytes) -> "Network":
         metadata = metadata_in(data)
         try:
-            if (written := int(metadata["splitfit_format"])) > FORMAT:
-                raise InputError(f"the network has format {written}; upgrade splitfit to read it.")
-            network = msgspec.json.decode(metadata["splitfit"], type=Network)
+            formats.refuse_later(int(metadata["splitfit_format"]), FORMAT, "network")
+            report = formats.with_known_options(metadata["splitfit"])
+            network = msgspec.json.decode(report, type=Network)
             return replace(network, tensors=safetensors.numpy.load(data))
-        except (KeyError, ValueError, msgspec.DecodeError, safetensors.SafetensorError) as error:
-            if isinstance(error, InputError):
-                raise
+        except (KeyError, ValueError, msgspec.DecodeError, safetensors.SafetensorError):
             raise InputError("this is not a whole network as splitfit writes one.") from None
 
 

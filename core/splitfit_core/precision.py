@@ -6,7 +6,7 @@ import msgspec
 from msgspec import Struct
 from msgspec.structs import replace
 
-from splitfit_core.errors import InputError
+from splitfit_core import formats
 from splitfit_core.model import Progress
 
 FORMAT = 1
@@ -71,14 +71,4 @@ class Precision(Struct, frozen=True, kw_only=True):
 
     @staticmethod
     def from_bytes(data: bytes) -> "Precision":
-        try:
-            written = msgspec.json.decode(data, type=_Versioned).format
-            if written > FORMAT:
-                raise InputError(f"the matrix has format {written}; upgrade splitfit to read it.")
-            return msgspec.json.decode(data, type=Precision)
-        except (msgspec.DecodeError, UnicodeDecodeError) as error:
-            raise InputError(f"this is not a splitfit precision matrix: {error}.") from None
-
-
-class _Versioned(Struct):
-    format: int
+        return formats.decode(data, Precision, FORMAT, "precision matrix")

@@ -6,8 +6,10 @@ import msgspec
 from msgspec import Struct
 from msgspec.structs import replace
 
-from splitfit_core.errors import InputError
+from splitfit_core import formats
 from splitfit_core.model import Progress
+
+FORMAT = 1
 
 
 class SolutionReport(Struct, frozen=True):
@@ -22,7 +24,7 @@ class SolutionReport(Struct, frozen=True):
 
 
 class Solution(Struct, frozen=True, kw_only=True):
-    format: Literal[1] = 1
+    format: int = FORMAT
     kind: Literal["solution"] = "solution"
     z: tuple[float, ...]
     fit: SolutionReport
@@ -36,7 +38,4 @@ class Solution(Struct, frozen=True, kw_only=True):
 
     @staticmethod
     def from_bytes(data: bytes) -> "Solution":
-        try:
-            return msgspec.json.decode(data, type=Solution)
-        except msgspec.DecodeError as error:
-            raise InputError(f"this is no solution that this splitfit can read: {error}.") from None
+        return formats.decode(data, Solution, FORMAT, "solution")

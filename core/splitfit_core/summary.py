@@ -6,8 +6,10 @@ import msgspec
 from msgspec import Struct
 from msgspec.structs import replace
 
-from splitfit_core.errors import InputError
+from splitfit_core import formats
 from splitfit_core.model import Progress
+
+FORMAT = 1
 
 
 class ColumnSummary(Struct, frozen=True, omit_defaults=True):
@@ -33,7 +35,7 @@ class SummaryReport(Struct, frozen=True):
 
 
 class Summary(Struct, frozen=True, kw_only=True):
-    format: Literal[1] = 1
+    format: int = FORMAT
     kind: Literal["summary"] = "summary"
     columns: tuple[ColumnSummary, ...]
     fit: SummaryReport
@@ -47,7 +49,4 @@ class Summary(Struct, frozen=True, kw_only=True):
 
     @staticmethod
     def from_bytes(data: bytes) -> "Summary":
-        try:
-            return msgspec.json.decode(data, type=Summary)
-        except msgspec.DecodeError as error:
-            raise InputError(f"this is no summary that this splitfit can read: {error}.") from None
+        return formats.decode(data, Summary, FORMAT, "summary")

@@ -41,12 +41,12 @@ def result(
     wait: Annotated[bool, Option("--wait", help="Follow the job until it ends.")] = False,
 ) -> None:
     """Show a job's result, as the command that began it would have."""
-    from splitfit import model_file
+    from splitfit import result_file
     from splitfit.cli import remote_fit, results
     from splitfit.remote import Connection
 
     if out is not None:
-        model_file.check_destination(out, inputs=())
+        result_file.check_destination(out, inputs=())
     with Connection(analyst_folder(state)) as connection:
         if wait and not (status := connection.status(job)).ended:
             outcome = remote_fit.follow(connection, status)

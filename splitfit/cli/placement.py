@@ -70,11 +70,11 @@ class OnAgents:
 
 def run(spec: "FitSpec", place: OnFiles | OnAgents, out: Path | None) -> None:
     """Run the job, then save and show its result."""
-    from splitfit import model_file
+    from splitfit import result_file
     from splitfit.cli.results import deliver
 
     if out is not None:
-        model_file.check_destination(out, inputs=place.files if isinstance(place, OnFiles) else ())
+        result_file.check_destination(out, inputs=place.files if isinstance(place, OnFiles) else ())
     if isinstance(place, OnFiles):
         from splitfit.cli import local_fit
         from splitfit.cli.ranks import one_voice

@@ -35,10 +35,11 @@ def predict(
     """Write a prediction for each row of a file, or each ID of several, as CSV."""
     from msgspec.structs import replace
 
-    from splitfit import model_file, prediction
+    from splitfit import prediction, result_file
     from splitfit_agent.reading import read_table
+    from splitfit_core.model import Model
 
-    model = model_file.read(model_path)
+    model = result_file.read(model_path, Model)
     reading = replace(reading_options.given_in(context), keep_empty_rows=True)
     tables = {str(file): read_table(file, reading) for file in files}
     columns: dict[str, list[str]] = {}

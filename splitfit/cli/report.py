@@ -17,11 +17,12 @@ def report(
     ] = None,
 ) -> None:
     """Write a model as one HTML page that needs no other file."""
-    from splitfit import model_file
+    from splitfit import result_file
     from splitfit_coordinator.pages.report import report_of
+    from splitfit_core.model import Model
     from splitfit_state.folder import cause
 
-    page = report_of(model_file.read(model_path))
+    page = report_of(result_file.read(model_path, Model))
     out = out or model_path.with_suffix(".html")
     try:
         if out.exists() and out.samefile(model_path):

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import typer
 
-from splitfit import model_file
+from splitfit import result_file
 from splitfit.cli import display
 from splitfit.cli.terminal import aligned, tell
 from splitfit_core.clearing import Clearing
@@ -25,7 +25,7 @@ def deliver(result: Result, out: Path | None) -> None:
     """Save it, show it, and exit with the status that it calls for."""
     # The file comes first: a closed pipe must not cost the fit.
     if out is not None:
-        model_file.write(result, out)
+        result_file.write(result, out)
     for warning in result.fit.warnings:
         tell(f"warning: {warning}")
     print(*_sections(result), sep="\n\n")

@@ -6,7 +6,7 @@ import pytest
 from msgspec.structs import replace
 
 from served import on_a_loop, until
-from splitfit import exchange, model_file
+from splitfit import exchange, result_file
 from splitfit.cli.results import deliver
 from splitfit.convergence import ConvergenceWarning
 from splitfit.engines.inprocess import run_on
@@ -22,6 +22,7 @@ from splitfit_core.arrays import from_bytes, to_bytes
 from splitfit_core.clearing import Clearing
 from splitfit_core.errors import InputError
 from splitfit_core.job import FitSpec
+from splitfit_core.model import Model
 from splitfit_core.rounds import Opening, Request
 from traders import Boxed, boxed_traders, pooled_market
 
@@ -150,7 +151,7 @@ def test_the_result_is_saved_shown_and_versioned(tmp_path, capsys):
     assert f"{clearing.prices[0]:.6g}" in capsys.readouterr().out
     assert Clearing.from_bytes(path.read_bytes()) == clearing
     with pytest.raises(InputError, match="a market's prices"):
-        model_file.read(path)
+        result_file.read(path, Model)
     with pytest.raises(InputError, match="upgrade"):
         Clearing.from_bytes(replace(clearing, format=2).to_bytes())
 

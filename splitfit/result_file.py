@@ -1,4 +1,4 @@
-"""A result to its file, and a model from one."""
+"""A result to its file, and back."""
 
 import codecs
 import os
@@ -6,27 +6,35 @@ import secrets
 import shutil
 from collections.abc import Iterable
 from pathlib import Path
+from typing import TypeVar
 
 from splitfit_core.errors import InputError, SplitfitError
 from splitfit_core.model import Model
+from splitfit_core.network import Network
 from splitfit_core.result import Result, kind_in
+from splitfit_state.folder import cause
 
-_NOT_MODELS = {
+Kind = TypeVar("Kind", Model, Network)
+
+_CONTENTS = {
     "precision": "a precision matrix from `splitfit covariance`, which predicts nothing",
+    "summary": "a summary from `splitfit describe`",
     "clearing": "a market's prices",
     "solution": "the solution of the sites' own problems",
-    "network": "a network's weights, which splitfit.network.load reads",
+    "network": "a network's weights, which splitfit.network.Network.load reads",
 }
 
 
-def read(path: Path) -> Model:
+def read(path: Path, kind: type[Kind]) -> Kind:
     try:
-        data = path.read_bytes().removeprefix(codecs.BOM_UTF8)
-        if held := _NOT_MODELS.get(kind_in(data)):
-            raise InputError(f"it holds {held}; give a model from `splitfit fit`.")
-        return Model.from_bytes(data)
+        data = path.read_bytes()
+        if kind is Model:
+            data = data.removeprefix(codecs.BOM_UTF8)
+            if held := _CONTENTS.get(kind_in(data)):
+                raise InputError(f"it holds {held}; give a model from `splitfit fit`.")
+        return kind.from_bytes(data)
     except OSError as error:
-        raise InputError(f'cannot read "{path}": {_cause(error)}.') from None
+        raise InputError(f'cannot read "{path}": {cause(error)}.') from None
     except InputError as error:
         raise InputError(f'cannot read "{path}": {error}') from None
 
@@ -36,7 +44,7 @@ def check_destination(path: Path, inputs: Iterable[Path]) -> None:
     try:
         fault = _fault(path, inputs)
     except OSError as error:
-        fault = _cause(error)
+        fault = cause(error)
     if fault:
         raise InputError(f'cannot write the model to "{path}": {fault}.')
 
@@ -50,7 +58,7 @@ def write(result: Result, path: Path) -> None:
         else:
             _replace(_behind_links(path), data)
     except OSError as error:
-        raise SplitfitError(f'cannot write the model to "{path}": {_cause(error)}.') from None
+        raise SplitfitError(f'cannot write the model to "{path}": {cause(error)}.') from None
 
 
 def _fault(path: Path, inputs: Iterable[Path]) -> str | None:
@@ -98,7 +106,3 @@ def _behind_links(path: Path) -> Path:
 
 def _draft(path: Path) -> Path:
     return path.with_name(f".splitfit-{secrets.token_hex(8)}")
-
-
-def _cause(error: OSError) -> str:
-    return str(error.strerror).lower()
