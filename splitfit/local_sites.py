@@ -6,7 +6,7 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from splitfit.cli.terminal import counted
+from splitfit.text import counted
 from splitfit_agent.policy import Policy
 from splitfit_agent.read_options import DETECT, ReadOptions
 from splitfit_agent.reading import read_table

@@ -5,8 +5,7 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from splitfit import prediction, result_file
-from splitfit.cli import display
+from splitfit import model_text, prediction, result_file
 from splitfit.data import table_of
 from splitfit_core import model
 from splitfit_core.arrays import Array
@@ -49,7 +48,7 @@ class Model:
         return prediction.predict(self._record, table_of(data)).mean
 
     def summary(self) -> str:
-        return "\n\n".join(display.sections(self._record))
+        return "\n\n".join(model_text.sections(self._record))
 
     def plot(self) -> "Figure":
         """The coefficients, and the gap by round or the path. It needs matplotlib."""
@@ -67,7 +66,7 @@ class Model:
         style = "margin:0;padding:.5em 1em;border-left:3px solid #4878a8;overflow-x:auto"
         parts = (
             f'<pre style="{style}">{html.escape(part)}</pre>'
-            for part in display.sections(self._record)
+            for part in model_text.sections(self._record)
         )
         row = "display:flex;flex-wrap:wrap;gap:1em;align-items:start"
         return f'<div style="{row}">{"".join(parts)}</div>'

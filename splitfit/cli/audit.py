@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from splitfit.cli.state_folder import State, default_state
-from splitfit.cli.terminal import printable, tell
+from splitfit.cli.terminal import tell
+from splitfit.text import printable
 from splitfit_core.errors import InputError
 
 if TYPE_CHECKING:

@@ -16,7 +16,7 @@ from splitfit.cli.logs import LogFormat, LogLevel, silence_grpc, start_logging
 from splitfit.cli.members import TOKEN_VARIABLE, read_token
 from splitfit.cli.settings_file import Config
 from splitfit.cli.state_folder import State, default_state
-from splitfit.cli.terminal import aligned
+from splitfit.text import aligned
 from splitfit_core.errors import InputError, SplitfitError
 
 if TYPE_CHECKING:

@@ -7,7 +7,8 @@ from typer import Context, Option
 
 from splitfit.cli import penalty_options, placement, reading_options
 from splitfit.cli.state_folder import State
-from splitfit.cli.values import Names, as_read, listed, split
+from splitfit.cli.values import Names, listed, split
+from splitfit.text import as_read
 
 _LOSSES = (
     "squared, huber, quantile, poisson, logistic, probit, exponential, hinge, squared-hinge or "

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Context
 
 from splitfit.cli import reading_options
-from splitfit.cli.terminal import aligned
+from splitfit.text import aligned
 
 
 def inspect(

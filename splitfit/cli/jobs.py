@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from splitfit.cli.state_folder import State, default_state
-from splitfit.cli.terminal import aligned, tell
+from splitfit.cli.terminal import tell
+from splitfit.text import aligned
 from splitfit_core.errors import SplitfitError
 
 if TYPE_CHECKING:

@@ -1,10 +1,10 @@
 """Running a fit on files of this machine."""
 
 from splitfit import engines, local_sites
-from splitfit.cli.display import ProgressLines
 from splitfit.cli.placement import OnFiles
-from splitfit.cli.values import as_read
+from splitfit.cli.progress import ProgressLines
 from splitfit.local_sites import LocalSites
+from splitfit.text import as_read
 from splitfit_agent.policy import ONE_OWNER, Policy
 from splitfit_agent.sparse_table import SparseTable
 from splitfit_core.errors import InputError

@@ -7,7 +7,7 @@ import traceback
 from datetime import UTC, datetime
 from typing import Literal
 
-from splitfit.cli.terminal import printable
+from splitfit.text import printable
 from splitfit_core.errors import InputError
 
 LogFormat = Literal["plain", "json"]

@@ -1,6 +1,7 @@
 """The text of the options that name columns and give each a value."""
 
-from splitfit.cli.values import Names, as_read, listed
+from splitfit.cli.values import Names, listed
+from splitfit.text import as_read
 from splitfit_core.errors import InputError
 
 

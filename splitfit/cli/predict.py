@@ -9,7 +9,8 @@ from typing import Annotated
 from typer import Argument, Context
 
 from splitfit.cli import reading_options
-from splitfit.cli.terminal import counted, printable, tell
+from splitfit.cli.terminal import tell
+from splitfit.text import counted, printable
 from splitfit_core.columns import is_number, quoted
 from splitfit_core.errors import InputError
 

@@ -4,7 +4,8 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Context, Option
 
-from splitfit.cli.values import Names, as_read, split
+from splitfit.cli.values import Names, split
+from splitfit.text import as_read
 
 if TYPE_CHECKING:
     from splitfit_agent.read_options import ReadOptions

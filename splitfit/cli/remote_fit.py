@@ -5,10 +5,11 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
-from splitfit.cli.display import ProgressLines
 from splitfit.cli.jobs import analyst_folder
-from splitfit.cli.terminal import counted, tell
+from splitfit.cli.progress import ProgressLines
+from splitfit.cli.terminal import tell
 from splitfit.remote import Connection, UnreachableError, Update
+from splitfit.text import counted
 from splitfit_core.columns import quoted
 from splitfit_core.errors import InputError, SplitfitError
 from splitfit_core.job import FitSpec

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import typer
 
-from splitfit import result_file
-from splitfit.cli import display
-from splitfit.cli.terminal import aligned, tell
+from splitfit import model_text, result_file
+from splitfit.cli.terminal import tell
+from splitfit.text import aligned
 from splitfit_core.clearing import Clearing
 from splitfit_core.columns import quoted
 from splitfit_core.model import Model
@@ -35,7 +35,7 @@ def deliver(result: Result, out: Path | None) -> None:
 
 def _sections(result: Result) -> Sequence[str]:
     if isinstance(result, Model):
-        return display.sections(result)
+        return model_text.sections(result)
     if isinstance(result, Clearing):
         return _market(result)
     if isinstance(result, Summary):

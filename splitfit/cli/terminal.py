@@ -1,14 +1,10 @@
-"""Text for people. It is plain, so that it reads the same on a terminal and in a log."""
+"""Standard error, which may be closed or broken."""
 
 import os
 import sys
-from collections.abc import Sequence
 from typing import TextIO
 
-
-def printable(text: str) -> str:
-    """Spell out control characters, so that a name from a file cannot drive the terminal."""
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+from splitfit.text import printable
 
 
 def tell(line: str) -> None:
@@ -24,20 +20,3 @@ def discard(stream: TextIO) -> None:
     sink = os.open(os.devnull, os.O_WRONLY)
     os.dup2(sink, stream.fileno())
     os.close(sink)
-
-
-def aligned(rows: Sequence[Sequence[str]]) -> str:
-    """Rows of equally many cells, in columns."""
-    from rich.cells import cell_len
-
-    safe = [[printable(cell) for cell in row] for row in rows]
-    widths = [max(map(cell_len, column)) + 2 for column in zip(*safe, strict=True)]
-
-    def padded(cell: str, width: int) -> str:
-        return cell + " " * (width - cell_len(cell))
-
-    return "\n".join("".join(map(padded, row, widths)).rstrip() for row in safe)
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'' if count == 1 else 's'}"

@@ -2,8 +2,8 @@
 
 import csv
 import re
-import unicodedata
 
+from splitfit.text import as_read
 from splitfit_core.errors import InputError
 
 Names = list[str] | None
@@ -23,11 +23,6 @@ def split(given: Names) -> list[str]:
     """Each use of a flag is a row of CSV, so a name with a comma goes in double quotes."""
     rows = csv.reader((text.replace("\n", " ") for text in given or ()), skipinitialspace=True)
     return list(dict.fromkeys(as_read(name) for row in rows for name in row or [""]))
-
-
-def as_read(name: str) -> str:
-    """Trimmed and composed, as the names and cells of a file are."""
-    return unicodedata.normalize("NFC", name.strip())
 
 
 def seconds(flag: str, given: str) -> float:

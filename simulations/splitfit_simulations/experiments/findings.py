@@ -5,7 +5,7 @@ from typing import Protocol
 
 from matplotlib.figure import Figure
 
-from splitfit.cli.terminal import aligned
+from splitfit.text import aligned
 from splitfit_core.errors import InputError
 
 

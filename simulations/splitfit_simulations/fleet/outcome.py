@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from msgspec import Struct
 
-from splitfit.cli.terminal import aligned
 from splitfit.engines import inprocess
+from splitfit.text import aligned
 from splitfit_agent.table import Table
 from splitfit_core.arrays import Array
 from splitfit_core.job import FitSpec

@@ -1,0 +1,111 @@
+"""A model as tables of text."""
+
+import heapq
+
+from splitfit.text import aligned
+from splitfit_core.columns import quoted
+from splitfit_core.model import Model
+
+_COLUMNS_ALL_SHOWN = 200
+_LARGEST_SHOWN = 50
+
+
+def sections(model: Model) -> list[str]:
+    table = _terms(model) if model.inference else _coefficients(model)
+    return [*([_path(model)] if model.path else []), table, _summary(model)]
+
+
+def _coefficients(model: Model) -> str:
+    if model.classes is not None:
+        return _by_class(model)
+    values = [("(intercept)", model.intercept)] if model.options.intercept else []
+    shown, note = _shown(model)
+    values += shown
+    # Adding 0.0 turns the −0.0 that soft thresholding leaves into 0.0.
+    rows = [(name, f"{value + 0.0: .8g}") for name, value in values]
+    return aligned([("column", " coefficient"), *rows]) + note
+
+
+def _shown(model: Model) -> tuple[list[tuple[str, float]], str]:
+    """The coefficients that a terminal has room for, and a note if that is not all of them."""
+    if model.coding.width <= _COLUMNS_ALL_SHOWN:
+        return list(model.coefficients.items()), ""
+    non_zero = [(name, value) for name, value in model.coefficients.items() if value]
+    note = f"\n\n{len(non_zero):,} of {model.coding.width:,} columns have a non-zero coefficient"
+    if len(non_zero) <= _LARGEST_SHOWN:
+        return non_zero, f"{note}; only those are shown."
+    largest = heapq.nlargest(_LARGEST_SHOWN, non_zero, key=lambda item: abs(item[1]))
+    return largest, f"{note}; the {_LARGEST_SHOWN} largest are shown, and --out saves them all."
+
+
+def _summary(model: Model) -> str:
+    fit = model.fit
+    rows = [
+        ("status", fit.status),
+        ("objective", "none" if fit.objective is None else f"{fit.objective:#.12g}"),
+        ("gap", "none" if fit.gap is None else f"{fit.gap:.2e}"),
+        ("rounds", str(fit.rounds)),
+        ("rows", str(fit.rows)),
+        ("rows left out", "not released" if fit.rows_left_out is None else str(fit.rows_left_out)),
+        ("sites", f"{fit.sites} ({quoted(fit.site_names)})"),
+    ]
+    if (path := model.path) is not None:
+        rows.append((path.vary.replace("_", "-"), f"{path.steps[path.chosen].strength:.6g}"))
+    if (inference := model.inference) is not None:
+        freedom = f"on {inference.degrees_of_freedom} degrees of freedom"
+        rows += [
+            ("deviance", f"{inference.deviance:.8g} {freedom}"),
+            ("AIC", f"{inference.aic:.8g}"),
+        ]
+    if (privacy := model.privacy) is not None:
+        rows.append(("privacy", f"epsilon {privacy.epsilon:.4g}, delta {privacy.delta:g}"))
+    if model.coding.positive:
+        rows.append(("positive class", quoted(model.coding.positive)))
+    return aligned(rows)
+
+
+def _terms(model: Model) -> str:
+    inference = model.inference
+    assert inference is not None
+    error = "robust std. error" if inference.sandwich else "std. error"
+    rows = [("column", " coefficient", error, f" {inference.statistic}", "p", "95% interval")]
+    for term in inference.terms:
+        name = "(intercept)" if term.column is None else term.column
+        rows.append(
+            (
+                name if term.of_class is None else f"{term.of_class}: {name}",
+                f"{term.estimate: .8g}",
+                f"{term.standard_error:.6g}",
+                f"{term.statistic: .3f}",
+                f"{term.p:.3g}",
+                f"{term.interval[0]:.5g} to {term.interval[1]:.5g}",
+            )
+        )
+    rows += [(name, " aliased", "", "", "", "") for name in inference.aliased]
+    return aligned(rows)
+
+
+def _by_class(model: Model) -> str:
+    equations = model.equations
+    rows = [("column", *(f" {name}" for name in model.coding.classes))]
+    if model.options.intercept:
+        rows.append(("(intercept)", *(f"{each.intercept: .6g}" for each in equations)))
+    for column in equations[0].coefficients:
+        rows.append((column, *(f"{each.coefficients.get(column, 0): .6g}" for each in equations)))
+    return aligned(rows)
+
+
+def _path(model: Model) -> str:
+    report = model.path
+    assert report is not None
+    first = report.steps[0].held_out
+    names = ("deviance", "standard_error", "accuracy", "rmse", "auc")
+    scores = [name for name in names if getattr(first, name, None) is not None]
+    headings = (name.replace("_", " ") for name in scores)
+    rows = [(report.vary.replace("_", "-"), "non-zeros", "status", *headings, "")]
+    marks = {report.simplest: "within one standard error", report.chosen: "chosen"}
+    for number, step in enumerate(report.steps):
+        size = sum(len(equation.coefficients) for equation in step.equations)
+        cells = (f"{getattr(step.held_out, name):.5g}" for name in scores)
+        rows.append((f"{step.strength:.6g}", str(size), step.status, *cells, marks.get(number, "")))
+    return aligned(rows)
