@@ -15,6 +15,7 @@ from splitfit.remote import Connection
 from splitfit_agent.daemon import run_agent
 from splitfit_agent.data_file import DataFile
 from splitfit_agent.policy import DEFAULT, ONE_OWNER, Policy
+from splitfit_agent.read_options import DETECT
 from splitfit_core import model
 from splitfit_core.errors import InputError
 from splitfit_core.numbered import LABEL
@@ -57,9 +58,9 @@ def fit(
         here = (
             LocalSites(engines.named(engine).partitions(sites))
             if lazy
-            else _local(sites, site_column)
+            else local_sites.gather(sites, site_column, DETECT)
         )
-        result = local_sites.fit(spec, here, site_column, run, device, policy, on_progress)
+        result = here.fit(spec, run, device, policy, on_progress)
     assert isinstance(result, model.Model)
     warn_of(result)
     return Model(result)
@@ -85,22 +86,3 @@ async def serve(
     await run_agent(
         Path(state), table, token=token, coordinator=coordinator, device=device, policy=policy
     )
-
-
-def _local(sites: Any, site_column: str | None) -> LocalSites:
-    if not isinstance(sites, Mapping | list | tuple):
-        sites = [sites]
-    if not sites:
-        raise InputError("there are no sites.")
-    if not isinstance(sites, Mapping):
-        if all(isinstance(site, str | PathLike) for site in sites):
-            return local_sites.read([Path(site) for site in sites], site_column)
-        digits = len(str(len(sites)))
-        sites = {f"site-{number:0{digits}}": site for number, site in enumerate(sites, 1)}
-    tables = {}
-    for name, data in sites.items():
-        try:
-            tables[str(name)] = table_of(data)
-        except InputError as error:
-            raise InputError(f'site "{name}": {error}') from None
-    return LocalSites(tables) if site_column is None else local_sites.split(tables, site_column)

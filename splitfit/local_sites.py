@@ -1,11 +1,15 @@
 """Data on this machine as named sites, and a fit on them."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from msgspec.structs import replace
 
+from splitfit.data import table_of
+from splitfit.reading import is_file, refuse_without_a_file
+from splitfit.site_names import site_names
 from splitfit.text import counted
 from splitfit_agent.policy import Policy
 from splitfit_agent.read_options import DETECT, ReadOptions
@@ -21,7 +25,36 @@ from splitfit_core.result import Result
 @dataclass(frozen=True)
 class LocalSites:
     tables: dict[str, Table]
+    site_column: str | None = None
     rows_without_site: int = 0
+
+    def fit(
+        self,
+        spec: FitSpec,
+        engine: Callable[..., Result],
+        device: str,
+        policy: Policy,
+        on_progress: Callable[[Progress], None],
+    ) -> Result:
+        column, unplaced = self.site_column, self.rows_without_site
+        if column in (spec.target, *spec.features):
+            raise InputError(f'the site column "{column}" cannot be the target or a feature.')
+        # The sites never see the site column, so they could not be told what to do with it.
+        spec = replace(
+            spec,
+            drop=tuple(name for name in spec.drop if name != column),
+            categorical=tuple(name for name in spec.categorical if name != column),
+        )
+        result = engine(spec, self.tables, device, on_progress, policy)
+        if not unplaced:
+            return result
+        assert isinstance(result, Model | Precision)
+        # A private fit releases no exact count.
+        if result.fit.rows_left_out is None:
+            return result
+        warning = f"Left out {counted(unplaced, 'row')} with no value for --site-column."
+        report = replace(result.fit, rows_left_out=result.fit.rows_left_out + unplaced)
+        return replace(result, fit=report).with_warnings(warning)
 
 
 def read(
@@ -37,11 +70,32 @@ def read(
     _refuse_repeats(files)
     tables = [read_table(file, options) for file in files[own]]
     if site_column is None:
-        return LocalSites(dict(zip(_site_names(files)[own], tables, strict=True)))
-    return split(dict(zip(map(str, files[own]), tables, strict=True)), site_column, "file")
+        return LocalSites(dict(zip(site_names(files)[own], tables, strict=True)))
+    return _split(dict(zip(map(str, files[own]), tables, strict=True)), site_column, "file")
 
 
-def split(sources: Mapping[str, Table], site_column: str, kind: str = "table") -> LocalSites:
+def gather(sites: Any, site_column: str | None, options: ReadOptions) -> LocalSites:
+    """From whatever `splitfit.fit` takes as its sites."""
+    if not isinstance(sites, Mapping | list | tuple):
+        sites = [sites]
+    if not sites:
+        raise InputError("there are no sites.")
+    if not isinstance(sites, Mapping):
+        if all(map(is_file, sites)):
+            return read([Path(site) for site in sites], site_column, options)
+        digits = len(str(len(sites)))
+        sites = {f"site-{number:0{digits}}": site for number, site in enumerate(sites, 1)}
+    refuse_without_a_file(options, sites.values())
+    tables = {}
+    for name, data in sites.items():
+        try:
+            tables[str(name)] = read_table(data, options) if is_file(data) else table_of(data)
+        except InputError as error:
+            raise InputError(f'site "{name}": {error}') from None
+    return LocalSites(tables) if site_column is None else _split(tables, site_column, "table")
+
+
+def _split(sources: Mapping[str, Table], site_column: str, kind: str) -> LocalSites:
     tables: dict[str, Table] = {}
     rows_without_site = 0
     for source, table in sources.items():
@@ -55,36 +109,7 @@ def split(sources: Mapping[str, Table], site_column: str, kind: str = "table") -
         except InputError as error:
             raise InputError(f'{kind} "{source}": {error}') from None
         rows_without_site += unplaced
-    return LocalSites(tables, rows_without_site)
-
-
-def fit(
-    spec: FitSpec,
-    sites: LocalSites,
-    site_column: str | None,
-    run: Callable[..., Result],
-    device: str,
-    policy: Policy,
-    on_progress: Callable[[Progress], None],
-) -> Result:
-    if site_column in (spec.target, *spec.features):
-        raise InputError(f'the site column "{site_column}" cannot be the target or a feature.')
-    # The sites never see the site column, so they could not be told what to do with it.
-    spec = replace(
-        spec,
-        drop=tuple(name for name in spec.drop if name != site_column),
-        categorical=tuple(name for name in spec.categorical if name != site_column),
-    )
-    result = run(spec, sites.tables, device, on_progress, policy)
-    if not sites.rows_without_site:
-        return result
-    assert isinstance(result, Model | Precision)
-    # A private fit releases no exact count.
-    if result.fit.rows_left_out is None:
-        return result
-    warning = f"Left out {counted(sites.rows_without_site, 'row')} with no value for --site-column."
-    report = replace(result.fit, rows_left_out=result.fit.rows_left_out + sites.rows_without_site)
-    return replace(result, fit=report).with_warnings(warning)
+    return LocalSites(tables, site_column, rows_without_site)
 
 
 def _refuse_repeats(files: Sequence[Path]) -> None:
@@ -99,26 +124,3 @@ def _refuse_repeats(files: Sequence[Path]) -> None:
             alias = "" if seen[identity] == file else f', first as "{seen[identity]}"'
             raise InputError(f'"{file}" is given twice{alias}, so its rows would count double.')
         seen[identity] = file
-
-
-def _site_names(files: Sequence[Path]) -> list[str]:
-    """The shortest naming that tells the files apart."""
-    for names in _namings([file.absolute() for file in files]):
-        # A file's name need not be valid Unicode, but a site's is sent and stored as text.
-        texts = [name.encode(errors="backslashreplace").decode() for name in names]
-        if all(texts) and len(set(texts)) == len(files):
-            return texts
-    return [ascii(str(file)) for file in files]
-
-
-def _namings(files: Sequence[Path]) -> Iterator[list[str]]:
-    stems = [Path(file.name.removesuffix(".gz")).stem for file in files]
-    # processed.va and processed.cleveland are va and cleveland, but site.1 says more than 1.
-    heads, _, tails = zip(*(stem.partition(".") for stem in stems), strict=True)
-    if len(files) > 1 and len(set(heads)) == 1 and all(tail[:1].isalpha() for tail in tails):
-        yield list(tails)
-    yield stems
-    if len(set(stems)) == 1:
-        yield [file.parent.name for file in files]
-    for depth in range(1, max(len(file.parts) for file in files)):
-        yield ["/".join(file.parts[-depth:]) for file in files]

@@ -2,7 +2,7 @@
 
 import difflib
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal, TypedDict
@@ -73,30 +73,32 @@ class Options(TypedDict, total=False):
     min_sites: int | None
 
 
+_METHODS = ("admm", "async", "dso")
+"""The others are chosen by --epsilon, by --split, or by a command or function of their own."""
 _LISTS = ("features", "drop", "categorical", "positive", "unpenalized")
 
 
 def spec_of(target: str, options: Options) -> FitSpec:
     """Options that are left out, or None, take their defaults."""
-    for name in options.keys() - Options.__optional_keys__:
-        near = difflib.get_close_matches(name, Options.__optional_keys__, n=1)
-        raise TypeError(f'there is no option "{name}"' + (f'; try "{near[0]}"' if near else ""))
-    given: dict[str, Any] = {
-        name: value.item() if isinstance(value, np.generic) else value
-        for name, value in options.items()
-        if value is not None
-    }
-    given |= {name: _names(given[name]) for name in _LISTS if name in given}
+    refuse_unknown(options, Options.__optional_keys__)
+    given = plain(options)
+    given |= {name: names_of(given[name]) for name in _LISTS if name in given}
     groups = given.pop("groups", {}).items()
     privacy, by_columns = _privacy(given), given.pop("split", "rows") == "columns"
     if options.get("split", "rows") not in ("rows", "columns"):
         raise InputError("--split takes rows or columns.")
+    if given.get("method", "admm") not in _METHODS:
+        raise InputError(
+            f'there is no method "{given["method"]}"; choose from {", ".join(_METHODS)}.'
+        )
     if by_columns and (privacy or "method" in given):
         raise InputError("--split columns has its own method, and no --epsilon.")
+    if privacy and "method" in given:
+        raise InputError("--epsilon has its own method, and cannot go with --method.")
     given.setdefault("method", "private" if privacy else "sharing" if by_columns else "admm")
     built = {
         "target": target,
-        "groups": [parts.Group(name, _names(columns)) for name, columns in groups],
+        "groups": [parts.Group(name, names_of(columns)) for name, columns in groups],
         "norm": _norm(given.pop("p", 2.0)),
         "limits": _limits(given),
         "path": _path(given),
@@ -111,7 +113,23 @@ def spec_of(target: str, options: Options) -> FitSpec:
     return spec
 
 
-def _names(given: object) -> tuple[str, ...]:
+def refuse_unknown(given: Iterable[str], known: Collection[str]) -> None:
+    """As Python itself would, were the keywords spelled out in the signature."""
+    for name in sorted(set(given).difference(known)):
+        near = difflib.get_close_matches(name, known, n=1)
+        raise TypeError(f'there is no option "{name}"' + (f'; try "{near[0]}"' if near else ""))
+
+
+def plain(options: Mapping[str, object]) -> dict[str, Any]:
+    """Those that are not None, with NumPy's scalars as Python's."""
+    return {
+        name: value.item() if isinstance(value, np.generic) else value
+        for name, value in options.items()
+        if value is not None
+    }
+
+
+def names_of(given: object) -> tuple[str, ...]:
     listed = np.atleast_1d(np.array(given, object))
     return tuple(str(int(name) if isinstance(name, bool | np.bool_) else name) for name in listed)
 

@@ -10,9 +10,10 @@ from typing import Annotated
 import typer
 
 from splitfit.cli import (
+    agent,
     audit,
+    coordinator,
     covariance,
-    daemons,
     describe,
     fit,
     inspect,
@@ -21,6 +22,7 @@ from splitfit.cli import (
     predict,
     report,
 )
+from splitfit.cli.option_groups import with_groups
 from splitfit.cli.terminal import discard, tell
 from splitfit_core.errors import InputError, SplitfitError
 
@@ -29,22 +31,13 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-app.command()(fit.fit)
-app.command()(covariance.covariance)
-app.command()(predict.predict)
-app.command()(report.report)
-app.command()(inspect.inspect)
-app.command()(describe.describe)
-app.command()(audit.audit)
-app.command()(daemons.coordinator)
-app.command()(members.invite)
-app.command()(daemons.agent)
-app.command()(members.login)
-app.command()(jobs.jobs)
-app.command()(jobs.result)
-app.command()(jobs.cancel)
-app.command()(jobs.sites)
-app.command()(members.revoke)
+for _command in (
+    *(fit.fit, covariance.covariance, predict.predict, report.report),
+    *(inspect.inspect, describe.describe, audit.audit),
+    *(coordinator.coordinator, members.invite, agent.agent, members.login),
+    *(jobs.jobs, jobs.result, jobs.cancel, jobs.sites, members.revoke),
+):
+    app.command()(with_groups(_command))
 for extension in entry_points(group="splitfit.commands"):
     app.add_typer(extension.load(), name=extension.name)
 

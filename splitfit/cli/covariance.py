@@ -5,8 +5,8 @@ from typing import Annotated
 
 from typer import Context, Option
 
-from splitfit.cli import placement, reading_options
-from splitfit.cli.state_folder import State
+from splitfit.cli import placement
+from splitfit.cli.reading_options import ReadingFlags
 from splitfit.cli.values import Names, listed, split
 
 
@@ -30,24 +30,12 @@ def covariance(
     max_iterations: Annotated[
         int | None, Option(metavar="N", help="Stop the solver after this many iterations.")
     ] = None,
-    separator: reading_options.Separator = None,
-    decimal: reading_options.Decimal = None,
-    encoding: reading_options.Encoding = None,
-    sheet: reading_options.Sheet = None,
-    skip: reading_options.Skip = None,
-    na: reading_options.Na = None,
-    header: reading_options.Header = True,
-    site_column: placement.SiteColumn = None,
-    engine: placement.Engine = "inprocess",
-    device: placement.Device = "auto",
-    policy: placement.PolicyFile = None,
+    reading: ReadingFlags,
+    on_files: placement.OnFiles,
     mask: placement.Mask = True,
-    state: State = None,
-    sites: placement.Sites = None,
+    on_agents: placement.OnAgents,
     min_sites: placement.MinSites = None,
-    deadline: placement.Deadline = "24h",
-    grace: placement.Grace = "60s",
-    detach: placement.Detach = False,
+    grace: placement.Grace = placement.DEFAULT_GRACE,
 ) -> None:
     """Find a sparse inverse covariance of the pooled rows, by the graphical lasso."""
     from splitfit_core.job import FitSpec
@@ -67,8 +55,10 @@ def covariance(
         mask=mask,
     )
     if files:
-        reading = reading_options.given_in(context)
-        place = placement.OnFiles(files, site_column, engine, device, policy, reading)
-        placement.run(spec, place, out)
+        from splitfit.cli import local_fit
+
+        local_fit.run(spec, files, reading, on_files, out)
     else:
-        placement.run(spec, placement.OnAgents(state, sites, deadline, grace, detach), out)
+        from splitfit.cli import remote_fit
+
+        remote_fit.run(spec, on_agents, out, grace)

@@ -5,8 +5,8 @@ from typing import Annotated
 
 from typer import Context, Option
 
-from splitfit.cli import placement, reading_options
-from splitfit.cli.state_folder import State
+from splitfit.cli import placement
+from splitfit.cli.reading_options import ReadingFlags
 from splitfit.cli.values import Names, listed
 
 
@@ -20,19 +20,10 @@ def describe(
         Names, Option(metavar="A,B", help="Take these columns' values as levels.")
     ] = None,
     out: Annotated[Path | None, Option(metavar="FILE", help="Where to write it as JSON.")] = None,
-    separator: reading_options.Separator = None,
-    decimal: reading_options.Decimal = None,
-    encoding: reading_options.Encoding = None,
-    sheet: reading_options.Sheet = None,
-    skip: reading_options.Skip = None,
-    na: reading_options.Na = None,
-    header: reading_options.Header = True,
+    reading: ReadingFlags,
     policy: placement.PolicyFile = None,
     mask: placement.Mask = True,
-    state: State = None,
-    sites: placement.Sites = None,
-    deadline: placement.Deadline = "24h",
-    detach: placement.Detach = False,
+    on_agents: placement.OnAgents,
 ) -> None:
     """Show the columns that all sites have, with pooled summaries, within each site's policy."""
     from splitfit_core.job import FitSpec
@@ -47,9 +38,10 @@ def describe(
         mask=mask,
     )
     if files:
-        reading = reading_options.given_in(context)
-        placement.run(
-            spec, placement.OnFiles(files, None, "inprocess", "cpu", policy, reading), out
-        )
+        from splitfit.cli import local_fit
+
+        local_fit.run(spec, files, reading, placement.OnFiles(device="cpu", policy=policy), out)
     else:
-        placement.run(spec, placement.OnAgents(state, sites, deadline, "60s", detach), out)
+        from splitfit.cli import remote_fit
+
+        remote_fit.run(spec, on_agents, out)

@@ -5,9 +5,9 @@ from typing import Annotated, Any, Literal
 
 from typer import Context, Option
 
-from splitfit.cli import penalty_options, placement, reading_options
-from splitfit.cli.state_folder import State
-from splitfit.cli.values import Names, listed, split
+from splitfit.cli import penalty_options, placement
+from splitfit.cli.reading_options import ReadingFlags
+from splitfit.cli.values import Names, given_options, listed, split
 from splitfit.text import as_read
 
 _LOSSES = (
@@ -75,18 +75,8 @@ def fit(
         bool, Option(help="Weigh each column's penalty by its standard deviation.")
     ] = True,
     intercept: Annotated[bool, Option(help="Fit an intercept, which is never penalised.")] = True,
-    separator: reading_options.Separator = None,
-    decimal: reading_options.Decimal = None,
-    encoding: reading_options.Encoding = None,
-    sheet: reading_options.Sheet = None,
-    skip: reading_options.Skip = None,
-    na: reading_options.Na = None,
-    header: reading_options.Header = True,
-    site_column: placement.SiteColumn = None,
-    engine: placement.Engine = "inprocess",
-    scheduler: placement.Scheduler = None,
-    device: placement.Device = "auto",
-    policy: placement.PolicyFile = None,
+    reading: ReadingFlags,
+    on_files: placement.OnFiles,
     mask: placement.Mask = True,
     epsilon: Annotated[
         float | None, Option(metavar="X", help="Fit with row-level differential privacy.")
@@ -126,19 +116,16 @@ def fit(
     max_rounds: Annotated[
         int | None, Option(metavar="N", help="Stop after this many rounds.")
     ] = None,
-    state: State = None,
-    sites: placement.Sites = None,
+    on_agents: placement.OnAgents,
     min_sites: placement.MinSites = None,
-    deadline: placement.Deadline = "24h",
-    grace: placement.Grace = "60s",
-    detach: placement.Detach = False,
+    grace: placement.Grace = placement.DEFAULT_GRACE,
 ) -> None:
     """Fit the model that pooling the files, or the enrolled agents' data, would give."""
     from splitfit.options import Options, spec_of
     from splitfit_core.numbered import LABEL
 
     placement.refuse_idle_options(context)
-    given = placement.given_options(context)
+    given = given_options(context)
     options: Any = {name: context.params[name] for name in given & Options.__optional_keys__}
     options |= Options(
         weights=as_read(weights),
@@ -156,10 +143,10 @@ def fit(
     )
     spec = spec_of(LABEL if target is None else as_read(target), options)
     if files:
-        reading = reading_options.given_in(context)
-        place = placement.OnFiles(
-            files, site_column, engine, device, policy, reading, target is not None, scheduler
-        )
-        placement.run(spec, place, out)
+        from splitfit.cli import local_fit
+
+        local_fit.run(spec, files, reading, on_files, out, lacks_target=target is None)
     else:
-        placement.run(spec, placement.OnAgents(state, sites, deadline, grace, detach), out)
+        from splitfit.cli import remote_fit
+
+        remote_fit.run(spec, on_agents, out, grace)

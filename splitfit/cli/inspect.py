@@ -3,29 +3,22 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Context
+from typer import Argument
 
-from splitfit.cli import reading_options
+from splitfit.cli.reading_options import ReadingFlags
 from splitfit.text import aligned
 
 
 def inspect(
-    context: Context,
     file: Annotated[Path, Argument(metavar="FILE", help="A data file.")],
-    separator: reading_options.Separator = None,
-    decimal: reading_options.Decimal = None,
-    encoding: reading_options.Encoding = None,
-    sheet: reading_options.Sheet = None,
-    skip: reading_options.Skip = None,
-    na: reading_options.Na = None,
-    header: reading_options.Header = True,
+    reading: ReadingFlags,
 ) -> None:
     """Show how a file is read: its form, and what each column holds. Nothing is sent."""
     from splitfit_agent.inspection import summarise
     from splitfit_agent.reading import read_with_form
     from splitfit_agent.sparse_table import SparseTable
 
-    table, form = read_with_form(file, reading_options.given_in(context))
+    table, form = read_with_form(file, reading.options())
     facts = form | {"rows": str(len(table)), "columns": str(table.width)}
     if isinstance(table, SparseTable):
         facts["columns"] = f"label, and {table.span.first} to {table.span.last}"

@@ -1,4 +1,4 @@
-"""--install NAME=module:function. Only a site's owner gives these, and never a job."""
+"""--install NAME=module:object. Only a site's owner gives these, and never a job."""
 
 import importlib
 import sys
@@ -14,7 +14,7 @@ def installed_from(entries: Iterable[str]) -> dict[str, object]:
         name, _, source = entry.partition("=")
         module, _, attribute = source.partition(":")
         if not (name and module and attribute) or module.startswith("."):
-            raise InputError(f'--install takes NAME=module:function, not "{entry}".')
+            raise InputError(f'--install takes NAME=module:object, not "{entry}".')
         if name in installed:
             raise InputError(f'--install names "{name}" twice.')
         # Last, so that no file here can stand in for an installed package.

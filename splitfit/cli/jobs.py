@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from splitfit.cli.state_folder import State, default_state
+from splitfit.cli.state_folder import State, analyst_folder
 from splitfit.cli.terminal import tell
 from splitfit.text import aligned
 from splitfit_core.errors import SplitfitError
@@ -80,14 +80,6 @@ def sites(state: State = None) -> None:
         shown = presence if site.standing == "enrolled" else site.standing
         rows.append((site.name, shown, site.fingerprint))
     print(aligned(rows))
-
-
-def analyst_folder(state: Path | None) -> Path:
-    """With no --state, the analyst's folder, unless this user has only a coordinator's."""
-    if state is not None:
-        return state
-    analyst, coordinator = default_state("analyst"), default_state("coordinator")
-    return coordinator if coordinator.exists() and not analyst.exists() else analyst
 
 
 def _warn_if_down(read_from_disk: bool) -> None:

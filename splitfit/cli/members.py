@@ -12,6 +12,7 @@ from typer import Argument, Option
 
 from splitfit.cli.state_folder import State, default_state
 from splitfit.cli.terminal import tell
+from splitfit.cli.values import seconds
 from splitfit_core.errors import InputError
 from splitfit_proto.limits import MAX_TOKEN_BYTES
 
@@ -20,7 +21,6 @@ if TYPE_CHECKING:
 
 TOKEN_VARIABLE = "SPLITFIT_TOKEN"
 
-_UNIT_SECONDS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 24 * 3600}
 _START_UP_SECONDS = 5
 
 
@@ -43,7 +43,7 @@ def invite(
             f'"{name}" cannot be a name: use up to 64 ASCII letters, digits and . _ @ -, '
             "beginning with a letter or a digit."
         )
-    lifetime = _seconds(expires)
+    lifetime = seconds("--expires", expires)
     with closing(_authority(state, patience=_START_UP_SECONDS)) as authority:
         print(authority.invite(name, "analyst" if analyst else "agent", lifetime, replace=replace))
 
@@ -105,12 +105,6 @@ def read_token(token: str | None, file: Path | None = None) -> str | None:
     except OSError as error:
         # The path is left out, as it may be a token that was given in the wrong place.
         raise InputError(f"cannot read the token file: {str(error.strerror).lower()}.") from None
-
-
-def _seconds(text: str) -> float:
-    if (match := re.fullmatch(r"(\d+(?:\.\d+)?)([smhd]?)", text)) is None:
-        raise InputError(f'--expires takes a time such as 90s, 30m, 12h or 7d, and not "{text}".')
-    return float(match[1]) * _UNIT_SECONDS[match[2]]
 
 
 def _authority(state: Path | None, patience: float) -> "Authority":

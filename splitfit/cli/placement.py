@@ -1,98 +1,65 @@
 """Where a job runs: on files, or on enrolled agents. Commands share these options."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import Annotated, Literal
 
 from typer import Argument, Context, Option
 
-from splitfit.cli import reading_options
-from splitfit.cli.jobs import analyst_folder
-from splitfit.cli.values import Names, listed, seconds
+from splitfit.cli.reading_options import ReadingFlags
+from splitfit.cli.state_folder import State
+from splitfit.cli.values import Names, given_options
 from splitfit_core.errors import InputError
-
-if TYPE_CHECKING:
-    from splitfit_agent.read_options import ReadOptions
-    from splitfit_core.job import FitSpec
 
 Files = Annotated[
     list[Path] | None,
     Argument(metavar="FILE", help="Data files, one for each site. With none, agents."),
 ]
-SiteColumn = Annotated[
-    str | None, Option(metavar="COL", help="Make one site for each value of this column.")
-]
-Engine = Annotated[Literal["inprocess", "grpc", "mpi", "dask"], Option(help="Where the sites run.")]
-Scheduler = Annotated[
-    str | None, Option(metavar="ADDRESS", help="The Dask cluster to join. Default: a local one.")
-]
-Device = Annotated[Literal["auto", "cpu", "cuda"], Option(help="Where the sites compute.")]
 PolicyFile = Annotated[
     Path | None, Option(metavar="FILE", help="Hold every file's site to this policy.")
 ]
 Mask = Annotated[bool, Option(help="Let the coordinator see only sums.")]
-Sites = Annotated[
-    Names, Option(metavar="A,B", help="Use these agents, and not all that are enrolled.")
-]
 MinSites = Annotated[
     int | None, Option(metavar="N", help="Go on without lost sites while this many are left.")
 ]
-Deadline = Annotated[str, Option(metavar="TIME", help="How long one round may wait for a site.")]
 Grace = Annotated[
     str, Option(metavar="TIME", help="With --min-sites, how long a site may be away.")
 ]
-Detach = Annotated[bool, Option("--detach", help="Print the job's id and return.")]
-
-_NEED_FILES = ("site_column", "engine", "scheduler", "device", "policy", *reading_options.NAMES)
-_NEED_AGENTS = ("state", "sites", "min_sites", "deadline", "grace", "detach")
+DEFAULT_GRACE = "60s"
 
 
 @dataclass(frozen=True)
 class OnFiles:
-    files: list[Path]
-    site_column: str | None
-    engine: str
-    device: str
-    policy: Path | None
-    reading: "ReadOptions"
-    target_given: bool = True
-    scheduler: str | None = None
+    site_column: Annotated[
+        str | None, Option(metavar="COL", help="Make one site for each value of this column.")
+    ] = None
+    engine: Annotated[
+        Literal["inprocess", "grpc", "mpi", "dask"], Option(help="Where the sites run.")
+    ] = "inprocess"
+    scheduler: Annotated[
+        str | None,
+        Option(metavar="ADDRESS", help="The Dask cluster to join. Default: a local one."),
+    ] = None
+    device: Annotated[Literal["auto", "cpu", "cuda"], Option(help="Where the sites compute.")] = (
+        "auto"
+    )
+    policy: PolicyFile = None
 
 
 @dataclass(frozen=True)
 class OnAgents:
-    state: Path | None
-    sites: Names
-    deadline: str
-    grace: str
-    detach: bool
+    state: State = None
+    sites: Annotated[
+        Names, Option(metavar="A,B", help="Use these agents, and not all that are enrolled.")
+    ] = None
+    deadline: Annotated[
+        str, Option(metavar="TIME", help="How long one round may wait for a site.")
+    ] = "24h"
+    detach: Annotated[bool, Option("--detach", help="Print the job's id and return.")] = False
 
 
-def run(spec: "FitSpec", place: OnFiles | OnAgents, out: Path | None) -> None:
-    """Run the job, then save and show its result."""
-    from splitfit import result_file
-    from splitfit.cli.results import deliver
-
-    if out is not None:
-        result_file.check_destination(out, inputs=place.files if isinstance(place, OnFiles) else ())
-    if isinstance(place, OnFiles):
-        from splitfit.cli import local_fit
-        from splitfit.cli.ranks import one_voice
-
-        with one_voice(place.engine) as writes:
-            deliver(local_fit.run(spec, place), out if writes else None)
-    else:
-        from splitfit.cli import remote_fit
-
-        folder, chosen = analyst_folder(place.state), listed("--sites", place.sites)
-        patience = seconds("--deadline", place.deadline), seconds("--grace", place.grace)
-        if (result := remote_fit.run(spec, folder, chosen, *patience, place.detach)) is not None:
-            deliver(result, out)
-
-
-def given_options(context: Context) -> set[str]:
-    sources = {name: context.get_parameter_source(name) for name in context.params}
-    return {name for name, source in sources.items() if source and source.name == "COMMANDLINE"}
+_NEED_FILES = [field.name for group in (OnFiles, ReadingFlags) for field in fields(group)]
+_NEED_AGENTS = [*(field.name for field in fields(OnAgents)), "min_sites", "grace"]
 
 
 def refuse_idle_options(context: Context) -> None:

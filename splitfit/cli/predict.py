@@ -6,9 +6,9 @@ import sys
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Context
+from typer import Argument
 
-from splitfit.cli import reading_options
+from splitfit.cli.reading_options import ReadingFlags
 from splitfit.cli.terminal import tell
 from splitfit.text import counted, printable
 from splitfit_core.columns import is_number, quoted
@@ -16,7 +16,6 @@ from splitfit_core.errors import InputError
 
 
 def predict(
-    context: Context,
     model_path: Annotated[Path, Argument(metavar="MODEL", help="A model that fit wrote.")],
     files: Annotated[
         list[Path],
@@ -25,13 +24,7 @@ def predict(
             help="Data with the model's columns. Several if the fit had --split columns.",
         ),
     ],
-    separator: reading_options.Separator = None,
-    decimal: reading_options.Decimal = None,
-    encoding: reading_options.Encoding = None,
-    sheet: reading_options.Sheet = None,
-    skip: reading_options.Skip = None,
-    na: reading_options.Na = None,
-    header: reading_options.Header = True,
+    reading: ReadingFlags,
 ) -> None:
     """Write a prediction for each row of a file, or each ID of several, as CSV."""
     from msgspec.structs import replace
@@ -41,8 +34,8 @@ def predict(
     from splitfit_core.model import Model
 
     model = result_file.read(model_path, Model)
-    reading = replace(reading_options.given_in(context), keep_empty_rows=True)
-    tables = {str(file): read_table(file, reading) for file in files}
+    options = replace(reading.options(), keep_empty_rows=True)
+    tables = {str(file): read_table(file, options) for file in files}
     columns: dict[str, list[str]] = {}
     if len(tables) > 1:
         ids, table = prediction.joined(model, tables)

@@ -1,13 +1,16 @@
-"""Running a fit on enrolled agents, and following it from the terminal."""
+"""Running a job on enrolled agents, and following it from the terminal."""
 
 import shlex
 import time
-from collections.abc import Sequence
 from pathlib import Path
 
-from splitfit.cli.jobs import analyst_folder
+from splitfit import result_file
+from splitfit.cli.placement import DEFAULT_GRACE, OnAgents
 from splitfit.cli.progress import ProgressLines
+from splitfit.cli.results import deliver
+from splitfit.cli.state_folder import analyst_folder
 from splitfit.cli.terminal import tell
+from splitfit.cli.values import listed, seconds
 from splitfit.remote import Connection, UnreachableError, Update
 from splitfit.text import counted
 from splitfit_core.columns import quoted
@@ -21,24 +24,23 @@ _SECONDS_BEFORE_ABSENT = 2
 _SECONDS_BEFORE_SLOW = 15
 
 
-def run(
-    spec: FitSpec,
-    folder: Path,
-    sites: Sequence[str],
-    deadline: float,
-    grace: float,
-    detach: bool,
-) -> Result | None:
+def run(spec: FitSpec, place: OnAgents, out: Path | None, grace: str = DEFAULT_GRACE) -> None:
+    """Submit it. Unless it is detached, follow it, then save and show its result."""
+    if out is not None:
+        result_file.check_destination(out, inputs=())
+    sites = listed("--sites", place.sites)
+    patience = seconds("--deadline", place.deadline), seconds("--grace", grace)
     try:
-        connection = Connection(folder)
+        connection = Connection(analyst_folder(place.state))
     except InputError as error:
         raise InputError(f"with no FILE, fit runs on enrolled agents, but {error}") from None
     with connection:
-        status = connection.submit(spec, sites, deadline, grace)
-        if detach:
+        status = connection.submit(spec, sites, *patience)
+        if place.detach:
             print(status.id)
-            return None
-        return follow(connection, status)
+            return
+        result = follow(connection, status)
+    deliver(result, out)
 
 
 def follow(connection: Connection, status: JobStatus) -> Result:

@@ -23,3 +23,11 @@ def default_state(role: Role) -> Path:
     from platformdirs import user_data_path
 
     return user_data_path("splitfit", appauthor=False) / role
+
+
+def analyst_folder(state: Path | None) -> Path:
+    """With no --state, the analyst's folder, unless this user has only a coordinator's."""
+    if state is not None:
+        return state
+    analyst, coordinator = default_state("analyst"), default_state("coordinator")
+    return coordinator if coordinator.exists() and not analyst.exists() else analyst

@@ -9,6 +9,11 @@ from collections.abc import Callable, Coroutine, Iterator
 from contextlib import contextmanager, suppress
 from typing import NoReturn
 
+import typer
+
+from splitfit.cli.logs import LogFormat
+from splitfit_core.errors import InputError, SplitfitError
+
 log = logging.getLogger(__name__)
 
 _SIGNALS = (signal.SIGTERM, signal.SIGINT)
@@ -27,7 +32,9 @@ def exiting_on_signal() -> Iterator[None]:
             signal.signal(number, handler)
 
 
-def serve_until_signal(serve: Callable[[], Coroutine[None, None, object]]) -> None:
+def serve_until_signal(
+    serve: Callable[[], Coroutine[None, None, object]], log_format: LogFormat
+) -> None:
     """Only an error gets out of this. Import polars first, or it takes Ctrl-C for itself."""
 
     async def main() -> None:
@@ -46,7 +53,16 @@ def serve_until_signal(serve: Callable[[], Coroutine[None, None, object]]) -> No
             await serving
         _exit()
 
-    asyncio.run(main())
+    try:
+        asyncio.run(main())
+    except Exception as error:
+        if log_format == "plain":
+            raise
+        # What reads a JSON log should get the last words in JSON too.
+        expected = isinstance(error, SplitfitError)
+        message = str(error) if expected else f"unexpected {type(error).__name__}"
+        log.error(message, exc_info=not expected)
+        raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
 
 
 def _exit() -> NoReturn:

@@ -3,12 +3,20 @@
 import csv
 import re
 
+from typer import Context
+
 from splitfit.text import as_read
 from splitfit_core.errors import InputError
 
 Names = list[str] | None
 
 _SECONDS_IN = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}
+
+
+def given_options(context: Context) -> set[str]:
+    """Those on the command line itself."""
+    sources = {name: context.get_parameter_source(name) for name in context.params}
+    return {name for name, source in sources.items() if source and source.name == "COMMANDLINE"}
 
 
 def listed(flag: str, given: Names) -> tuple[str, ...]:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from splitfit.cli import daemons
+from splitfit.cli import agent, coordinator
 from splitfit.cli.logs import LineFormatter
 
 
@@ -38,7 +38,7 @@ def test_a_bad_settings_file_is_refused_with_the_way_out(splitfit, text, why):
     ],
 )
 def test_an_address_that_nobody_could_dial_is_refused(splitfit, monkeypatch, options, why):
-    monkeypatch.setattr(daemons, "start_logging", lambda *_, **__: None)
+    monkeypatch.setattr(coordinator, "start_logging", lambda *_, **__: None)
     ended = splitfit("coordinator", "--state", "hub", *options)
     assert (ended.status, Path("hub").exists()) == (2, False)
     assert why in ended.err
@@ -47,7 +47,7 @@ def test_an_address_that_nobody_could_dial_is_refused(splitfit, monkeypatch, opt
 def test_the_token_comes_from_the_strongest_source(splitfit, monkeypatch):
     tokens = []
     monkeypatch.setattr(
-        daemons, "_check", lambda file, reading, policy, folder, token, *_: tokens.append(token)
+        agent, "_check", lambda file, reading, policy, folder, token, *_: tokens.append(token)
     )
     for source in ("config", "flag"):
         Path(f"{source}.token").write_text(f"{source} file\n")

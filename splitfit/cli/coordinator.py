@@ -1,0 +1,77 @@
+"""splitfit coordinator"""
+
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from splitfit.cli.logs import LogFormatOption, LogLevelOption, silence_grpc, start_logging
+from splitfit.cli.settings_file import Config
+from splitfit.cli.state_folder import State, default_state
+
+_DEFAULT_LISTEN = "127.0.0.1:7447"
+
+
+def coordinator(
+    state: State = None,
+    listen: Annotated[
+        str,
+        Option(metavar="HOST:PORT", envvar="SPLITFIT_LISTEN", help="Port 0 takes a free port."),
+    ] = _DEFAULT_LISTEN,
+    advertise: Annotated[
+        str | None,
+        Option(
+            metavar="HOST[:PORT]",
+            envvar="SPLITFIT_ADVERTISE",
+            help="What agents and analysts dial, if that is not the --listen address.",
+        ),
+    ] = None,
+    http: Annotated[
+        str | None,
+        Option(
+            metavar="[HOST:]PORT",
+            envvar="SPLITFIT_HTTP",
+            help="Serve a status page and metrics here. A bare port is on 127.0.0.1.",
+        ),
+    ] = None,
+    http_token_file: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE",
+            envvar="SPLITFIT_HTTP_TOKEN_FILE",
+            help="The status page demands the token in this file. Required off loopback.",
+        ),
+    ] = None,
+    log_format: LogFormatOption = "plain",
+    log_level: LogLevelOption = "info",
+    config: Config = None,
+) -> None:
+    """Enrol agents and analysts and run their jobs, until stopped."""
+    from splitfit.cli.stopping import exiting_on_signal, serve_until_signal
+
+    silence_grpc()
+    folder = state or default_state("coordinator")
+    with exiting_on_signal():
+        import asyncio
+
+        start_logging(log_format, log_level, holds_data=False)
+        from splitfit_coordinator.daemon import running_coordinator
+        from splitfit_coordinator.status.access import Access
+
+        async def serve() -> None:
+            access = Access.from_settings(http, http_token_file) if http else None
+            async with running_coordinator(folder, listen, advertise, access):
+                await asyncio.Event().wait()
+
+        _allow_many_connections()
+        serve_until_signal(serve, log_format)
+
+
+def _allow_many_connections() -> None:
+    """Each agent takes a descriptor, and the usual soft limit is 1,024."""
+    with suppress(ImportError, ValueError, OSError):
+        import resource
+
+        _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
