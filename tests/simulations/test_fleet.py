@@ -62,7 +62,7 @@ def test_different_models_are_told_apart():
         ("--sites 2 --restarts 3", "need more sites"),
         ("--delay inf", "finite"),
         ("--data rows.csv", "needs --target"),
-        ("--plot plot.txt", "--plot must be"),
+        ("--out plot.txt", "--out must end"),
         ("--sites 3 lab", "cannot go before lab"),
     ],
 )
@@ -75,7 +75,7 @@ def test_a_fit_with_faults_is_the_fault_free_fit_of_the_sites_that_stayed(tmp_pa
     data, plot = write_site(tmp_path / "all.csv", seed=0, rows=200), tmp_path / "plot.png"
     options = "--target ill --loss logistic --sites 4 --stragglers 1 --delay 0.05"
     faults = "--restarts 1 --dropouts 1 --grace 4"
-    arguments = ["--data", str(data), "--plot", str(plot), *options.split(), *faults.split()]
+    arguments = ["--data", str(data), "--out", str(plot), *options.split(), *faults.split()]
     assert main(["simulate", *arguments]) == 0
     printed = capsys.readouterr().out
     assert re.search(r"with faults +3 +150 .* optimal .* 0\.0e\+00", printed)

@@ -1,12 +1,12 @@
 """The classic experiments, a command each."""
 
 from importlib import import_module
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from splitfit_core.errors import InputError
+from splitfit_simulations.commands.plot_file import Out, plot_file
 
 _SUMMARIES = {
     "svm": "Draw textbook ADMM on an SVM whose sites hold one class each.",
@@ -15,12 +15,8 @@ _SUMMARIES = {
     "group-lasso": "Fit a group lasso that is split by columns.",
     "comparison": "Plot five methods' gaps against rounds and against bytes.",
 }
-_FORMATS = (".png", ".svg", ".pdf")
 
 Small = Annotated[bool, typer.Option("--small", help="Use a size that takes seconds.")]
-Out = Annotated[
-    Path | None, typer.Option(metavar="PLOT", help="A .png, .svg or .pdf file. [default: NAME.png]")
-]
 
 
 def add_to(simulate: typer.Typer) -> None:
@@ -32,7 +28,7 @@ def add_to(simulate: typer.Typer) -> None:
 def _add(simulate: typer.Typer, name: str, summary: str) -> None:
     @simulate.command(name, help=summary)
     def command(small: Small = False, out: Out = None) -> None:
-        plot = _plot_file(name, out)
+        plot = plot_file(name, out)
         from splitfit_simulations.experiments.findings import show
 
         module = import_module(f"splitfit_simulations.experiments.{name.replace('-', '_')}")
@@ -54,7 +50,7 @@ def mpi_lasso(
         if small and rows is not None:
             raise InputError("give --small or --rows, not both.")
         # Only the first rank writes, and the others may not see its folder.
-        plot = named("mpi").on_every_rank(lambda: _plot_file("mpi-lasso", out if speaks else None))
+        plot = named("mpi").on_every_rank(lambda: plot_file("mpi-lasso", out if speaks else None))
         from splitfit_simulations.experiments import mpi_lasso as experiment
         from splitfit_simulations.experiments.findings import show
 
@@ -62,17 +58,3 @@ def mpi_lasso(
         findings = experiment.run(usual if rows is None else rows)
         if speaks:
             show(findings, plot)
-
-
-def _plot_file(name: str, out: Path | None) -> Path:
-    """Checked first, so that minutes of work are not lost at the end."""
-    plot = out or Path(f"{name}.png")
-    if plot.suffix.lower() not in _FORMATS:
-        raise InputError(f"--out must end in one of {', '.join(_FORMATS)}, but is {plot}.")
-    if not plot.parent.is_dir():
-        raise InputError(f"there is no folder {plot.parent} for --out.")
-    try:
-        import_module("matplotlib")
-    except ImportError:
-        raise InputError("the experiments need matplotlib; install splitfit[plot].") from None
-    return plot

@@ -1,0 +1,27 @@
+"""Where a simulation saves its plot."""
+
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from splitfit_core.errors import InputError
+
+_FORMATS = (".png", ".svg", ".pdf")
+
+Out = Annotated[
+    Path | None, Option(metavar="PLOT", help="A .png, .svg or .pdf file. [default: NAME.png]")
+]
+
+
+def plot_file(name: str, out: Path | None) -> Path:
+    """Checked first, so that minutes of work are not lost at the end."""
+    plot = out or Path(f"{name}.png")
+    if plot.suffix.lower() not in _FORMATS:
+        raise InputError(f"--out must end in one of {', '.join(_FORMATS)}, but is {plot}.")
+    if not plot.parent.is_dir():
+        raise InputError(f"there is no folder {plot.parent} for --out.")
+    if not (find_spec("matplotlib") and find_spec("psutil")):
+        raise InputError('simulations need their extra: pip install ".[simulations]".')
+    return plot
