@@ -1,6 +1,8 @@
 """scikit-learn estimators, for trying a federation out on data that is all here."""
 
+import math
 import warnings
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -9,7 +11,12 @@ from sklearn import exceptions
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data
+from sklearn.utils.validation import (
+    check_array,
+    check_consistent_length,
+    check_is_fitted,
+    validate_data,
+)
 
 from splitfit import api
 from splitfit.convergence import ConvergenceWarning
@@ -18,6 +25,23 @@ from splitfit_core.errors import InputError
 from splitfit_core.losses import LOSSES
 
 _WITHOUT_PROBABILITIES = ("hinge", "squared-hinge")
+_WEIGHT = "sample_weight"
+# A site's sparse table has no column for weights, so weighted rows go to it dense: up to 1 GiB.
+_MOST_DENSE_CELLS = 2**27
+
+
+@dataclass(frozen=True)
+class _Rows:
+    x: Any
+    y: NDArray[Any]
+    sites: NDArray[Any]
+    weights: Array | None
+
+    def of_site(self, at: NDArray[np.bool_]) -> tuple[Any, NDArray[Any]]:
+        if self.weights is None:
+            return self.x[at], self.y[at]
+        columns = {str(number): column for number, column in enumerate(self.x[at].T, 1)}
+        return columns | {_WEIGHT: self.weights[at]}, self.y[at]
 
 
 class _Federated(BaseEstimator):  # type: ignore[misc]
@@ -28,18 +52,16 @@ class _Federated(BaseEstimator):  # type: ignore[misc]
         tags.input_tags.sparse = True
         return tags
 
-    def _fit(self, x: Any, y: NDArray[Any], sites: ArrayLike | None, loss: str) -> None:
-        places = np.zeros(len(y)) if sites is None else np.asarray(sites)
-        if places.ndim != 1:
-            raise ValueError("sites must name one site for each row.")
-        check_consistent_length(y, places)
-        names, numbers = np.unique(places, return_inverse=True)
-        rows = (np.flatnonzero(numbers == number) for number in range(len(names)))
-        parts = {str(name): (x[at], y[at]) for name, at in zip(names, rows, strict=True)}
+    def _fit(self, rows: _Rows, loss: str) -> None:
+        names, numbers = np.unique(rows.sites, return_inverse=True)
+        parts = {str(name): rows.of_site(numbers == number) for number, name in enumerate(names)}
+        options = {**self.get_params(), "loss": loss}
+        if rows.weights is not None:
+            options["weights"] = _WEIGHT
         try:
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always")
-                self.model_ = api.fit(parts, **{**self.get_params(), "loss": loss})
+                self.model_ = api.fit(parts, **options)
         except InputError as error:
             raise ValueError(str(error)) from None
         for warning in caught:
@@ -49,14 +71,35 @@ class _Federated(BaseEstimator):  # type: ignore[misc]
 
         equations = self.model_._record.equations
         self.intercept_ = np.array([each.intercept for each in equations])
-        self.coef_ = np.zeros((len(equations), x.shape[1]))
+        self.coef_ = np.zeros((len(equations), rows.x.shape[1]))
         for row, each in zip(self.coef_, equations, strict=True):
             row[[int(column) - 1 for column in each.coefficients]] = [*each.coefficients.values()]
         self.n_iter_ = self.model_.fit.rounds
 
-    def _validated(self, x: Any, y: Any, **checks: bool) -> tuple[Any, NDArray[Any]]:
+    def _rows(
+        self, x: Any, y: Any, weights: ArrayLike | None, sites: ArrayLike | None, **checks: bool
+    ) -> _Rows:
         x, y = validate_data(self, x, y, accept_sparse="csr", dtype=np.float64, **checks)
-        return x, y
+        places = np.zeros(len(y)) if sites is None else np.asarray(sites)
+        if places.ndim != 1:
+            raise ValueError("sites must name one site for each row.")
+        check_consistent_length(y, places)
+        if weights is None:
+            return _Rows(x, y, places, None)
+        given = check_array(weights, ensure_2d=False, dtype=np.float64, input_name=_WEIGHT)
+        if given.shape != y.shape or given.min() < 0 or not given.any():
+            raise ValueError(
+                "sample_weight needs a weight of 0 or more for each row, not all zero."
+            )
+        if not isinstance(x, np.ndarray):
+            if math.prod(x.shape) > _MOST_DENSE_CELLS:
+                raise ValueError(
+                    "sample_weight would make this sparse X dense, and it is too large."
+                )
+            x = x.toarray()
+        # A site or a class whose rows all weigh nothing is not there.
+        kept = given > 0
+        return _Rows(x[kept], y[kept], places[kept], given[kept])
 
     def _linear(self, x: Any) -> Array:
         check_is_fitted(self)
@@ -89,12 +132,19 @@ class FederatedRegressor(RegressorMixin, _Federated):  # type: ignore[misc]
         self.standardize, self.intercept = standardize, intercept
         self.tol, self.max_rounds = tol, max_rounds
 
-    def fit(self, X: Any, y: ArrayLike, sites: ArrayLike | None = None) -> Self:
+    def fit(
+        self,
+        X: Any,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        sites: ArrayLike | None = None,
+    ) -> Self:
         """`sites` names each row's site. Without it there is one."""
-        x, target = self._validated(X, y, y_numeric=True)
+        rows = self._rows(X, y, sample_weight, sites, y_numeric=True)
         if self.loss in LOSSES and LOSSES[self.loss].target not in ("real", "count"):
             raise ValueError(f"the {self.loss} loss is for FederatedClassifier.")
-        self._fit(x, target, sites, self.loss)
+        self._fit(rows, self.loss)
         self.coef_, self.intercept_ = self.coef_[0], self.intercept_[0]
         return self
 
@@ -126,11 +176,18 @@ class FederatedClassifier(ClassifierMixin, _Federated):  # type: ignore[misc]
         tags.classifier_tags.multi_class = self.loss in ("logistic", "multinomial")
         return tags
 
-    def fit(self, X: Any, y: ArrayLike, sites: ArrayLike | None = None) -> Self:
+    def fit(
+        self,
+        X: Any,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        sites: ArrayLike | None = None,
+    ) -> Self:
         """`sites` names each row's site. Without it there is one."""
-        x, labels = self._validated(X, y)
-        check_classification_targets(labels)
-        self.classes_, codes = np.unique(labels, return_inverse=True)
+        rows = self._rows(X, y, sample_weight, sites)
+        check_classification_targets(rows.y)
+        self.classes_, codes = np.unique(rows.y, return_inverse=True)
         many = len(self.classes_) > 2
         if self.loss in LOSSES and LOSSES[self.loss].target in ("real", "count"):
             raise ValueError(f"the {self.loss} loss is for FederatedRegressor.")
@@ -138,7 +195,8 @@ class FederatedClassifier(ClassifierMixin, _Federated):  # type: ignore[misc]
             raise ValueError(
                 f"Only binary classification is supported. Use the logistic loss, not {self.loss}."
             )
-        self._fit(x, codes, sites, "multinomial" if many and self.loss == "logistic" else self.loss)
+        loss = "multinomial" if many and self.loss == "logistic" else self.loss
+        self._fit(replace(rows, y=codes), loss)
         return self
 
     def decision_function(self, X: Any) -> Array:
