@@ -65,9 +65,9 @@ def neighbourhood(homes: int, seed: int = 0) -> dict[str, Participant]:
     return traders
 
 
-def main(homes: int = 8) -> exchange.Market:
+def main(homes: int = 8) -> exchange.Clearing:
     market = exchange.clear(neighbourhood(homes))
-    print(f"{market.status} in {market.clearing.fit.rounds} rounds\n\nhour  price  generated")
+    print(f"{market.fit.status} in {market.fit.rounds} rounds\n\nhour  price  generated")
     for hour in HOURS:
         print(
             f"{hour:4}  {market.prices[hour]:5.3f}  {-market.allocations['generator'][hour]:9.2f}"

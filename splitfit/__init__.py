@@ -16,7 +16,6 @@ if TYPE_CHECKING:
     from splitfit.extensions import add_loss as add_loss
     from splitfit.extensions import add_penalty as add_penalty
     from splitfit.model import Model as Model
-    from splitfit_agent.policy import Policy as Policy
     from splitfit_core.errors import InputError as InputError
     from splitfit_core.errors import SplitfitError as SplitfitError
 
@@ -26,7 +25,6 @@ _HOMES = {
     "FederatedRegressor": "splitfit.estimators",
     "InputError": "splitfit_core.errors",
     "Model": "splitfit.model",
-    "Policy": "splitfit_agent.policy",
     "SplitfitError": "splitfit_core.errors",
     "add_loss": "splitfit.extensions",
     "add_penalty": "splitfit.extensions",

@@ -5,20 +5,30 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Literal, NoReturn, Unpack
 
+import msgspec
+
 from splitfit import engines, extensions, local_sites
 from splitfit.convergence import warn_of
 from splitfit.data import table_of
 from splitfit.local_sites import LocalSites
 from splitfit.model import Model
-from splitfit.options import Options, spec_of
+from splitfit.options import Options, refuse_unknown, spec_of
+from splitfit.reading import Reading, is_file, read_options, refuse_without_a_file
 from splitfit.remote import Connection
 from splitfit_agent.daemon import run_agent
 from splitfit_agent.data_file import DataFile
 from splitfit_agent.policy import DEFAULT, ONE_OWNER, Policy
-from splitfit_agent.read_options import DETECT
+from splitfit_agent.table import Table
 from splitfit_core import model
 from splitfit_core.errors import InputError
+from splitfit_core.job import METHODS
 from splitfit_core.numbered import LABEL
+
+Rules = str | PathLike[str] | Mapping[str, Any]
+"""A policy file, or a mapping like one."""
+
+
+class FitOptions(Options, Reading, total=False): ...
 
 
 def fit(
@@ -29,12 +39,12 @@ def fit(
     engine: Literal["inprocess", "grpc", "mpi", "dask"] = "inprocess",
     scheduler: str | None = None,
     device: str = "auto",
-    policy: Policy = ONE_OWNER,
+    policy: Rules | None = None,
     agents: Sequence[str] = (),
     deadline: float | None = None,
     grace: float | None = None,
     on_progress: Callable[[model.Progress], None] = lambda _: None,
-    **options: Unpack[Options],
+    **options: Unpack[FitOptions],
 ) -> Model:
     """Fit the model that pooling the sites' data would give.
 
@@ -43,10 +53,22 @@ def fit(
     `options` are named as the flags of `splitfit fit` are.
     """
     extensions.load_installed()
-    spec = spec_of(target, options)
+    refuse_unknown(options, FitOptions.__optional_keys__)
+    given: Any = dict(options)
+    reading = read_options({name: given.pop(name, None) for name in Reading.__optional_keys__})
+    spec = spec_of(target, given)
     if isinstance(sites, Connection):
-        if (site_column, engine, device, policy) != (None, "inprocess", "auto", ONE_OWNER):
-            raise InputError("site_column, engine, device and policy are for data that is here.")
+        if (site_column, engine, scheduler, device, policy) != (
+            None,
+            "inprocess",
+            None,
+            "auto",
+            None,
+        ):
+            raise InputError(
+                "site_column, engine, scheduler, device and policy are for data that is here."
+            )
+        refuse_without_a_file(reading, ())
         result = sites.run(spec, agents, deadline, grace, on_progress)
     else:
         if agents or deadline or grace or spec.min_sites:
@@ -54,13 +76,13 @@ def fit(
         lazy = hasattr(sites[0] if isinstance(sites, tuple) and sites else sites, "to_delayed")
         if lazy and (engine != "dask" or site_column is not None):
             raise InputError('a Dask collection needs engine="dask"; each partition is a site.')
-        run = engines.runner(engine, scheduler)
-        here = (
-            LocalSites(engines.named(engine).partitions(sites))
-            if lazy
-            else local_sites.gather(sites, site_column, DETECT)
-        )
-        result = here.fit(spec, run, device, policy, on_progress)
+        run, rules = engines.runner(engine, scheduler), _policy(policy, ONE_OWNER)
+        if lazy:
+            refuse_without_a_file(reading, ())
+            here = LocalSites(engines.named(engine).partitions(sites))
+        else:
+            here = local_sites.gather(sites, site_column, reading)
+        result = here.fit(spec, run, device, rules, on_progress)
     assert isinstance(result, model.Model)
     warn_of(result)
     return Model(result)
@@ -73,16 +95,47 @@ def connect(state: str | PathLike[str]) -> Connection:
 
 async def serve(
     state: str | PathLike[str],
-    data: Any,
+    data: Any = None,
     *,
+    install: Mapping[str, object] | None = None,
     token: str | None = None,
     coordinator: str | None = None,
     device: str = "auto",
-    policy: Policy = DEFAULT,
+    policy: Rules | None = None,
+    **reading: Unpack[Reading],
 ) -> NoReturn:
-    """Be a site's agent until cancelled. `data` is anything that `fit` takes for one site."""
+    """Be a site's agent until cancelled. `data` is anything that `fit` takes for one site.
+
+    `install` has the networks, seats in a market and problems that jobs may ask for by name.
+    """
     extensions.load_installed()
-    table = DataFile(Path(data)) if isinstance(data, str | PathLike) else table_of(data)
+    if data is None and not install:
+        raise InputError("an agent needs data, or something to install.")
+    options = read_options(reading)
+    refuse_without_a_file(options, [data])
+    table: DataFile | Table | None = None
+    if data is not None:
+        table = DataFile(Path(data), options) if is_file(data) else table_of(data)
     await run_agent(
-        Path(state), table, token=token, coordinator=coordinator, device=device, policy=policy
+        Path(state),
+        table,
+        token=token,
+        coordinator=coordinator,
+        device=device,
+        policy=_policy(policy, DEFAULT),
+        installed=install,
     )
+
+
+def _policy(rules: Rules | None, default: Policy) -> Policy:
+    if rules is None:
+        return default
+    if isinstance(rules, str | PathLike):
+        return Policy.read(Path(rules))
+    try:
+        policy = msgspec.convert(rules, Policy)
+    except msgspec.ValidationError as error:
+        raise InputError(f"the policy is not valid: {error}.") from None
+    if unknown := sorted(set(policy.methods or ()).difference(METHODS)):
+        raise InputError(f'the policy is not valid: there is no method "{unknown[0]}".')
+    return policy

@@ -1,123 +1,67 @@
 """Clear a market: minimise Σ fᵢ(xᵢ) subject to Σ xᵢ = 0, where each fᵢ stays with its owner."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from pathlib import Path
-from typing import TYPE_CHECKING, NoReturn
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from splitfit.convergence import warn_of
-from splitfit_agent.daemon import run_agent
-from splitfit_agent.policy import DEFAULT, ONE_OWNER, Policy
+from splitfit import installed
+from splitfit.remote import Connection
 from splitfit_agent.traders import PriceTaker, Seat, Trader
+from splitfit_core import clearing
 from splitfit_core.arrays import Array
-from splitfit_core.clearing import Clearing, Status
-from splitfit_core.errors import InputError
 from splitfit_core.job import FitSpec
 from splitfit_core.model import Progress
 
-if TYPE_CHECKING:
-    from splitfit.remote import Connection
-
-__all__ = ["Market", "PriceTaker", "Seat", "Trader", "clear", "clear_remote", "serve"]
+__all__ = ["Clearing", "PriceTaker", "Seat", "Trader", "clear"]
 
 
 @dataclass(frozen=True)
-class Market:
-    clearing: Clearing
-    """All that an analyst would get."""
+class Clearing:
+    prices: Array
+    imbalance: Array
     allocations: dict[str, Array]
-    """What each trader takes. Empty unless the market cleared."""
-
-    @property
-    def prices(self) -> Array:
-        return np.array(self.clearing.prices)
-
-    @property
-    def status(self) -> Status:
-        return self.clearing.fit.status
+    """What each trader takes. Empty unless the traders are here and the market cleared."""
+    fit: clearing.ClearingReport
+    history: tuple[Progress, ...] = field(repr=False)
 
 
 def clear(
-    traders: Mapping[str, Trader | PriceTaker],
+    sites: Mapping[str, Trader | PriceTaker] | Connection,
+    name: str = "market",
     *,
     decompose: bool = False,
+    rho: float | None = None,
     tol: float | None = None,
     max_rounds: int | None = None,
-    rho: float | None = None,
-    on_progress: Callable[[Progress], None] = lambda _: None,
-) -> Market:
-    """Every trader in this process. `decompose` asks for best responses in place of proxes."""
-    # These import torch, which an analyst does not need.
-    from splitfit.engines.inprocess import run_on
-    from splitfit_agent.site import Site
-
-    if not traders:
-        raise InputError("a market needs at least one trader.")
-    spec = _spec("market", decompose, tol, max_rounds, rho)
-    allocations: dict[str, Array] = {}
-
-    def site(name: str) -> Site:
-        seat = Seat(traders[name], lambda allocation, _: allocations.update({name: allocation}))
-        return Site(name, None, "cpu", ONE_OWNER, installed={spec.installed: seat})
-
-    return Market(_warned(run_on(spec, list(map(site, traders)), on_progress)), allocations)
-
-
-async def serve(
-    folder: Path | str,
-    market: str,
-    trader: Trader | PriceTaker,
-    on_cleared: Callable[[Array, Array], object],
-    *,
-    token: str | None = None,
-    coordinator: str | None = None,
-    policy: Policy = DEFAULT,
-) -> NoReturn:
-    """Be a site's agent until cancelled. `on_cleared` is given its allocation and the prices."""
-    await run_agent(
-        Path(folder),
-        token=token,
-        coordinator=coordinator,
-        device="cpu",
-        policy=policy,
-        installed={market: Seat(trader, on_cleared)},
-    )
-
-
-def clear_remote(
-    connection: "Connection",
-    market: str,
-    sites: Sequence[str] = (),
-    *,
-    decompose: bool = False,
-    tol: float | None = None,
-    max_rounds: int | None = None,
-    rho: float | None = None,
+    agents: Sequence[str] = (),
     deadline: float | None = None,
     on_progress: Callable[[Progress], None] = lambda _: None,
 ) -> Clearing:
-    """Submit the job and wait for it. No `sites` means all that are enrolled."""
-    spec = _spec(market, decompose, tol, max_rounds, rho)
-    return _warned(connection.run(spec, sites, deadline, None, on_progress))
+    """Among traders that are here, or the seats that a connection's agents installed as `name`.
 
-
-def _spec(
-    market: str, decompose: bool, tol: float | None, max_rounds: int | None, rho: float | None
-) -> FitSpec:
-    return FitSpec(
+    `decompose` asks for best responses in place of proxes.
+    """
+    spec = FitSpec(
         target="",
         method="exchange",
-        installed=market,
+        installed=name,
         decompose=decompose,
+        rho=rho,
         tol=tol,
         max_rounds=max_rounds,
-        rho=rho,
     )
+    allocations: dict[str, Array] = {}
 
+    def seat(site: str, trader: Trader | PriceTaker) -> Seat:
+        return Seat(trader, lambda allocation, _: allocations.update({site: allocation}))
 
-def _warned(result: object) -> Clearing:
-    assert isinstance(result, Clearing)
-    warn_of(result, stacklevel=4)
-    return result
+    seats = (
+        sites
+        if isinstance(sites, Connection)
+        else {site: seat(site, trader) for site, trader in sites.items()}
+    )
+    result = installed.run(spec, seats, agents, deadline, on_progress)
+    assert isinstance(result, clearing.Clearing)
+    prices, imbalance = np.array(result.prices), np.array(result.imbalance)
+    return Clearing(prices, imbalance, allocations, result.fit, result.history)

@@ -3,10 +3,15 @@
 import html
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
+
+from msgspec.structs import replace
 
 from splitfit import model_text, prediction, result_file
 from splitfit.data import table_of
+from splitfit.extensions import load_installed
+from splitfit.reading import Reading, is_file, read_options, refuse_without_a_file
+from splitfit_agent.reading import read_table
 from splitfit_core import model
 from splitfit_core.arrays import Array
 
@@ -32,20 +37,22 @@ class Model:
 
     @staticmethod
     def load(path: str | PathLike[str]) -> "Model":
-        from splitfit.extensions import load_installed
-
         load_installed()
         return Model(result_file.read(Path(path), model.Model))
 
     def save(self, path: str | PathLike[str]) -> None:
         result_file.write(self._record, Path(path))
 
-    def predict(self, data: Any) -> Array:
+    def predict(self, data: Any, **reading: Unpack[Reading]) -> Array:
         """The mean response of each row, or for a multinomial model a probability for each class.
 
         A row with a missing value or an unseen level gets NaN.
         """
-        return prediction.predict(self._record, table_of(data)).mean
+        options = read_options(reading)
+        refuse_without_a_file(options, [data])
+        options = replace(options, keep_empty_rows=True)
+        table = read_table(data, options) if is_file(data) else table_of(data)
+        return prediction.predict(self._record, table).mean
 
     def summary(self) -> str:
         return "\n\n".join(model_text.sections(self._record))

@@ -80,7 +80,6 @@ _LISTS = ("features", "drop", "categorical", "positive", "unpenalized")
 
 def spec_of(target: str, options: Options) -> FitSpec:
     """Options that are left out, or None, take their defaults."""
-    refuse_unknown(options, Options.__optional_keys__)
     given = plain(options)
     given |= {name: names_of(given[name]) for name in _LISTS if name in given}
     groups = given.pop("groups", {}).items()

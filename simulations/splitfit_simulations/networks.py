@@ -7,7 +7,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TypeVar
 
-from splitfit import network
+import splitfit
 from splitfit.remote import Connection
 from splitfit_agent.network.task import Factory
 from splitfit_coordinator.authority import Authority
@@ -33,7 +33,7 @@ def with_agents(
             tokens = {name: authority.invite(name, "agent") for name in sites}
         agents = [
             asyncio.create_task(
-                network.serve(hub.parent / name, {"model": factory}, token=tokens[name])
+                splitfit.serve(hub.parent / name, install={"model": factory}, token=tokens[name])
             )
             for name, factory in sites.items()
         ]

@@ -1,6 +1,5 @@
 """General solvers for one machine. You give the minimisation steps, and they run the loop."""
 
-from splitfit.convergence import ConvergenceWarning
 from splitfit.solvers.alternating import AdmmSolution, admm
 from splitfit.solvers.ascent import dual_ascent
 from splitfit.solvers.decomposition import dual_decomposition
@@ -9,7 +8,6 @@ from splitfit.solvers.solution import Solution
 
 __all__ = [
     "AdmmSolution",
-    "ConvergenceWarning",
     "Solution",
     "admm",
     "dual_ascent",

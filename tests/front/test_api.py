@@ -71,6 +71,16 @@ def test_python_and_the_command_line_write_the_same_file(tmp_path):
         assert (tmp_path / "b").read_text() == (tmp_path / "a").read_text()
 
 
+@pytest.mark.filterwarnings("ignore:Left out")
+def test_files_take_the_reading_options_and_each_row_gets_a_prediction(tmp_path):
+    file, reading = tmp_path / "a.txt", {"separator": "!", "na": [-200], "header": False}
+    file.write_text("1!3\n-200!4\n!\n2!5\n3!7\n")
+    for sites in ([file], {"north": file}):
+        model = splitfit.fit(sites, "2", **reading)
+        assert (model.intercept, model.coefficients["1"]) == pytest.approx((1, 2))
+    np.testing.assert_allclose(model.predict(file, **reading), [3, np.nan, np.nan, 5, 7])
+
+
 @pytest.mark.parametrize("options", [{}, {"path": True, "steps": 3}, {"cv": 2, "steps": 3}])
 def test_a_model_shows_itself_and_names_stay_text(options):
     model = splitfit.fit([({"<b>$x^$": DATA.x[:, 0]}, DATA.y)], **options)
@@ -97,6 +107,15 @@ def test_stopping_short_warns():
         (HALVES, {"l1": "much"}, splitfit.InputError, "l1"),
         (HALVES, {"engine": "spark"}, splitfit.InputError, "no engine"),
         (HALVES, {"min_sites": 1}, splitfit.InputError, "connection"),
+        (HALVES, {"method": "exchange"}, splitfit.InputError, "from admm, async, dso."),
+        (HALVES, {"separator": "tab"}, splitfit.InputError, "are for files"),
+        (HALVES, {"seperator": "tab"}, TypeError, '"separator"'),
+        (["a.csv"], {"decimal": "dot"}, splitfit.InputError, "decimal"),
+        (HALVES, {"policy": {"min_row": 5}}, splitfit.InputError, "min_row"),
+        (HALVES, {"policy": {"columns": "age"}}, splitfit.InputError, "not valid"),
+        (HALVES, {"policy": {"methods": ["amm"]}}, splitfit.InputError, 'no method "amm"'),
+        (HALVES, {"policy": {"sites": ["x", "y"]}}, splitfit.InputError, 'rule "sites"'),
+        (HALVES, {"policy": "absent.toml"}, splitfit.InputError, "cannot read the policy"),
     ],
 )
 def test_a_mistake_is_named(sites, options, error, cause):
@@ -115,19 +134,17 @@ class Quadratic:
 
 
 @on_a_loop
-async def test_agents_on_data_in_memory_serve_fits_and_own_problems(tmp_path):
+async def test_agents_in_python_serve_fits_and_own_problems(tmp_path):
     here = splitfit.fit(HALVES, **OPTIONS)
     problems = {name: Quadratic(*half) for name, half in zip("cd", HALVES, strict=True)}
     async with running_coordinator(tmp_path / "hub", "127.0.0.1:0") as coordinator:
+        pd.DataFrame(frame(*HALVES[1])).to_csv(tmp_path / "b.csv", sep="!", index=False)
+        held = {"a": {"data": HALVES[0]}, "b": {"data": tmp_path / "b.csv", "separator": "!"}}
+        held |= {name: {"install": {"problem": own}} for name, own in problems.items()}
+        invite = coordinator.authority.invite
         agents = [
-            asyncio.create_task(
-                serve(tmp_path / name, held, token=coordinator.authority.invite(name, "agent"))
-            )
-            for serve, sites in (
-                (splitfit.serve, zip("ab", HALVES, strict=True)),
-                (consensus.serve, problems.items()),
-            )
-            for name, held in sites
+            asyncio.create_task(splitfit.serve(tmp_path / name, token=invite(name, "agent"), **own))
+            for name, own in held.items()
         ]
         await until(lambda: len(coordinator.server.hub.sites) == 4)
         with splitfit.connect(tmp_path / "hub") as connection:
@@ -179,16 +196,34 @@ def test_an_own_loss_and_penalty_give_what_the_built_in_ones_do(own_extensions):
         options = {"loss": "mine"}
 
 
+def without_an_optimum(estimator):
+    if estimator.loss != "logistic":
+        return {}
+    names = (f"check_sample_weight_equivalence_on_{form}_data" for form in ("dense", "sparse"))
+    return dict.fromkeys(names, "its rows are separable, and the default has no penalty")
+
+
 @parametrize_with_checks(
     [
         splitfit.FederatedRegressor(),
         splitfit.FederatedClassifier(),
         splitfit.FederatedClassifier("hinge", l2=0.01, tol=1e-3),
-    ]
+    ],
+    expected_failed_checks=without_an_optimum,
 )
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_estimators_pass_scikit_learns_checks(estimator, check):
     check(estimator)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+def test_sample_weights_give_scikit_learns_model(form):
+    sites = np.arange(len(DATA.y)) % 4
+    weights = sites * np.linspace(0.5, 2, len(sites))  # One site has no weight at all.
+    ours = splitfit.FederatedClassifier(l2=0.1, standardize=False, tol=1e-13)
+    ours.fit(form(DATA.x), DATA.y, weights, sites=sites)
+    pooled = LogisticRegression(C=10 / weights.sum(), tol=1e-12).fit(DATA.x, DATA.y, weights)
+    np.testing.assert_allclose(ours.coef_, pooled.coef_, atol=1e-6)
 
 
 def test_a_search_over_a_pipeline_gives_scikit_learns_scores():

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
+import splitfit
 from served import on_a_loop, until
 from splitfit import exchange, result_file
 from splitfit.cli.results import deliver
@@ -42,12 +43,12 @@ def test_prices_and_allocations_match_cvxpy_in_any_units(curved, decompose, mone
     prices, allocations = pooled_market(traders)
     scaled = {name: trader.in_units(money, goods) for name, trader in traders.items()}
     market = exchange.clear(scaled, decompose=decompose, max_rounds=120)
-    assert market.status == "converged"
+    assert market.fit.status == "converged"
     assert market.prices * goods / money == pytest.approx(prices, abs=1e-4)
     for name, allocation in allocations.items():
         assert market.allocations[name] / goods == pytest.approx(allocation, abs=1e-4)
     total = sum(market.allocations.values())
-    assert total == pytest.approx(market.clearing.imbalance, abs=1e-12 * goods)
+    assert total == pytest.approx(market.imbalance, abs=1e-12 * goods)
 
 
 def test_a_fixed_rho_reaches_the_same_prices():
@@ -61,7 +62,10 @@ def test_a_fixed_rho_reaches_the_same_prices():
 )
 def test_a_market_with_no_trade_or_with_free_goods_clears(other, price):
     market = exchange.clear({"a": Boxed(ONES, ONES), "b": other}, max_rounds=30)
-    assert (market.status, market.prices) == ("converged", pytest.approx(price * ONES, abs=1e-6))
+    assert (market.fit.status, market.prices) == (
+        "converged",
+        pytest.approx(price * ONES, abs=1e-6),
+    )
 
 
 SHORT = {"a": Boxed(ONES, ONES, 1, 2), "b": Boxed(ONES, -ONES, -0.5, 2)}
@@ -80,9 +84,9 @@ SHORT = {"a": Boxed(ONES, ONES, 1, 2), "b": Boxed(ONES, -ONES, -0.5, 2)}
 def test_a_market_that_does_not_clear_says_why_and_settles_nothing(status, traders, options):
     with pytest.warns(ConvergenceWarning, match="did not clear"):
         market = exchange.clear(traders, **options)
-    assert (market.status, market.allocations) == (status, {})
+    assert (market.fit.status, market.allocations) == (status, {})
     if status == "infeasible":
-        assert market.clearing.imbalance == pytest.approx(0.5 * ONES)
+        assert market.imbalance == pytest.approx(0.5 * ONES)
 
 
 class Careless:
@@ -138,7 +142,8 @@ def test_restarting_everything_from_bytes_each_round_changes_nothing(decompose):
         result = fit.advance(ask.reply.unpack(total), fit.round)
 
     expected = exchange.clear(traders, decompose=decompose)
-    assert replace(result, market="market") == expected.clearing
+    assert (result.fit, result.history) == (expected.fit, expected.history)
+    assert np.array_equal(result.prices, expected.prices)
     assert [name for name, *_ in settled] == list(names)
     for name, allocation, prices in settled:
         assert np.array_equal(allocation, expected.allocations[name])
@@ -146,7 +151,8 @@ def test_restarting_everything_from_bytes_each_round_changes_nothing(decompose):
 
 
 def test_the_result_is_saved_shown_and_versioned(tmp_path, capsys):
-    clearing, path = exchange.clear(boxed_traders()).clearing, tmp_path / "prices.json"
+    local = [seated(name, trader, []) for name, trader in boxed_traders().items()]
+    clearing, path = run_on(SPEC, local, lambda _: None), tmp_path / "prices.json"
     deliver(clearing, path)
     assert f"{clearing.prices[0]:.6g}" in capsys.readouterr().out
     assert Clearing.from_bytes(path.read_bytes()) == clearing
@@ -166,16 +172,16 @@ async def test_enrolled_agents_clear_a_masked_market_and_keep_their_allocations(
             for decompose in (False, True):
                 settled.clear()
                 seen = []
-                clearing = exchange.clear_remote(
+                clearing = exchange.clear(
                     connection, "power", decompose=decompose, on_progress=seen.append
                 )
                 assert clearing.prices == pytest.approx(prices, abs=1e-4)
-                assert tuple(seen) == clearing.history
+                assert (tuple(seen), clearing.allocations) == (clearing.history, {})
                 for name, allocation in allocations.items():
                     assert settled[name] == pytest.approx(allocation, abs=1e-4)
             assert {job.title for job in connection.jobs()} == {"exchange of power"}
             with pytest.raises(InputError, match='installed nothing named "gas"'):
-                exchange.clear_remote(connection, "gas")
+                exchange.clear(connection, "gas")
 
     async with running_coordinator(tmp_path / "hub", "127.0.0.1:0") as coordinator:
         invite = coordinator.authority.invite
@@ -186,8 +192,8 @@ async def test_enrolled_agents_clear_a_masked_market_and_keep_their_allocations(
             def keep(allocation, prices):
                 settled[name] = allocation
 
-            token = invite(name, "agent")
-            return exchange.serve(tmp_path / name, "power", traders[name], keep, token=token)
+            token, seats = invite(name, "agent"), {"power": exchange.Seat(traders[name], keep)}
+            return splitfit.serve(tmp_path / name, install=seats, token=token)
 
         agents = [asyncio.create_task(serve(name)) for name in traders]
         try:

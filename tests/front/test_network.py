@@ -17,12 +17,13 @@ from torch import nn
 from torch.nn.functional import cross_entropy, mse_loss
 from torch.utils.data import DataLoader, TensorDataset
 
+import splitfit
 from served import on_a_loop, until
 from splitfit import network
 from splitfit.cli.installing import installed_from
 from splitfit.cli.results import deliver
 from splitfit.engines.inprocess import run_on
-from splitfit.network import Task
+from splitfit.network import Network, Task
 from splitfit.remote import Connection
 from splitfit_agent.audit import Audit
 from splitfit_agent.policy import DEFAULT, ONE_OWNER, Policy
@@ -31,8 +32,10 @@ from splitfit_coordinator.daemon import running_coordinator
 from splitfit_coordinator.fit import Fit
 from splitfit_core.arrays import from_bytes, to_bytes, to_runs
 from splitfit_core.errors import InputError, SplitfitError
+from splitfit_core.job import FitSpec
 from splitfit_core.result import kind_in
 from splitfit_core.rounds import Opening, Request
+from splitfit_core.training import Training
 
 RANDOM = np.random.default_rng(0)
 PLACES = {"a": slice(0, 20), "b": slice(20, 60), "c": slice(60, 120)}
@@ -77,6 +80,13 @@ def site_of(name, factory, policy=ONE_OWNER):
     return Site(name, None, "cpu", policy, installed={"model": factory})
 
 
+def spec_of(rounds=None, sample=None):
+    training = Training(sample=sample)
+    return FitSpec(
+        target="", method="network", installed="model", max_rounds=rounds, training=training
+    )
+
+
 def assert_same(one, other):
     assert set(one.tensors) == set(other.tensors)
     for name, tensor in one.tensors.items():
@@ -108,7 +118,7 @@ def test_fedavg_with_one_step_is_gradient_descent_on_the_pooled_rows():
         optimizer.zero_grad()
         cross_entropy(model(X), LABELS).backward()
         optimizer.step()
-    torch.testing.assert_close(network.state_dict(trained), dict(model.state_dict()))
+    torch.testing.assert_close(trained.state_dict(), dict(model.state_dict()))
 
 
 def test_each_kind_of_tensor_is_handled_on_purpose():
@@ -129,7 +139,8 @@ def test_each_kind_of_tensor_is_handled_on_purpose():
 
 def test_the_file_loads_into_the_model_which_has_the_held_out_scores(tmp_path, capsys):
     trained, path = network.train(sites(), rounds=5), tmp_path / "model.safetensors"
-    deliver(trained, path)
+    trained.save(path)
+    deliver(trained._record, None)
     model = Awkward().eval()
     model.load_state_dict(safetensors.torch.load_file(path))
 
@@ -137,15 +148,15 @@ def test_the_file_loads_into_the_model_which_has_the_held_out_scores(tmp_path, c
     assert trained.held_out.loss == pytest.approx(cross_entropy(model(X), LABELS).item(), rel=1e-5)
     assert trained.held_out.accuracy == int((model(X).argmax(1) == LABELS).sum()) / 120
     assert f"{trained.held_out.accuracy:.2%}" in capsys.readouterr().out
-    assert_same(network.load(path), trained)
-    assert replace(network.load(path), tensors={}) == replace(trained, tensors={})
+    assert_same(Network.load(path), trained)
+    assert replace(Network.load(path)._record, tensors={}) == replace(trained._record, tensors={})
     assert kind_in(path.read_bytes()) == "network"
 
     newer = safetensors.numpy.save({}, {"splitfit_format": "2"})
     for data, reason in ((path.read_bytes()[:-1], "whole"), (b"{}", "whole"), (newer, "upgrade")):
         path.write_bytes(data)
         with pytest.raises(InputError, match=reason):
-            network.load(path)
+            Network.load(path)
 
 
 def test_nothing_is_scored_unless_every_site_holds_rows_out():
@@ -156,7 +167,7 @@ def test_nothing_is_scored_unless_every_site_holds_rows_out():
 
 def test_a_job_restarted_in_every_round_gives_the_same_bits_and_sends_a_tie_once():
     options, factories = {"rounds": 4, "sample": 2}, sites(batch=10)
-    expected, spec = network.train(factories, **options), network.spec_of("model", **options)
+    expected, spec = network.train(factories, **options), spec_of(**options)
     opening, descriptions, records = Opening("local", 1, tuple(PLACES), spec), {}, {}
     for name, factory in factories.items():
         descriptions[name], records[name] = site_of(name, factory).describe(opening, None)
@@ -223,7 +234,7 @@ def test_a_model_that_differs_is_refused_by_site_and_tensor(model, message):
 def test_a_policy_refuses_by_its_rule(policy, sample, rule):
     local = [site_of(name, factory, policy) for name, factory in sites().items()]
     with pytest.raises(InputError, match=f'site "a".*"{rule}"'):
-        run_on(network.spec_of("model", sample=sample), local, print)
+        run_on(spec_of(sample=sample), local, print)
 
 
 @pytest.mark.parametrize(
@@ -233,7 +244,7 @@ def test_a_policy_refuses_by_its_rule(policy, sample, rule):
         ({"local_steps": 0}, "local_steps"),
         ({"sample": 4}, "more than the job's 3"),
         ({"fedavg": True, "rho": 1}, "no rho"),
-        ({"epochs": 1}, 'no option "epochs"'),
+        ({"agents": ["a"]}, "for a connection"),
     ],
 )
 def test_bad_options_are_named(options, message):
@@ -266,26 +277,28 @@ async def test_enrolled_agents_train_masked_to_the_bits_of_one_process(tmp_path)
     def wide():
         return nn.Sequential(Awkward(9001), nn.Linear(9001, 3))
 
-    factories, policy = sites(model=wide, batch=10), Policy(allow_shrinking=True)
+    factories, policy = sites(model=wide, batch=10), {"allow_shrinking": True}
 
     def analyse():
         with Connection(tmp_path / "hub") as connection:
             for sample in (None, 2):
                 options = {"rounds": 3, "local_steps": 2, "learning_rate": 1e-3, "seed": 5}
                 seen = []
-                trained = network.train_remote(
+                trained = network.train(
                     connection, "model", on_progress=seen.append, sample=sample, **options
                 )
                 assert_same(trained, network.train(factories, sample=sample, **options))
                 assert tuple(seen) == trained.history
             with pytest.raises(InputError, match='installed nothing named "other"'):
-                network.train_remote(connection, "other")
+                network.train(connection, "other")
 
     async with running_coordinator(tmp_path / "hub", "127.0.0.1:0") as coordinator:
 
         def serve(name):
             token, models = coordinator.authority.invite(name, "agent"), {"model": factories[name]}
-            return network.serve(tmp_path / name, models, token=token, device="cpu", policy=policy)
+            return splitfit.serve(
+                tmp_path / name, install=models, token=token, device="cpu", policy=policy
+            )
 
         agents = [asyncio.create_task(serve(name)) for name in factories]
         try:

@@ -6,8 +6,8 @@ import pytest
 from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 
+from splitfit import ConvergenceWarning
 from splitfit.solvers import (
-    ConvergenceWarning,
     admm,
     dual_ascent,
     dual_decomposition,

@@ -7,6 +7,7 @@ rows held out of the training set. Test rows are used only for the table.
 from functools import cache, partial
 from itertools import product
 from statistics import mean
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,7 +18,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from splitfit import network
-from splitfit.network import Network, Options
+from splitfit.network import Network
 from splitfit.remote import Connection
 from splitfit_core.errors import InputError
 from splitfit_simulations.networks import with_agents
@@ -67,7 +68,7 @@ def accuracy(model: nn.Module, rows: Rows) -> float:
 
 def loaded(trained: Network) -> nn.Module:
     model = cnn()
-    model.load_state_dict(network.state_dict(trained))
+    model.load_state_dict(trained.state_dict())
     return model
 
 
@@ -84,11 +85,15 @@ def pooled(rows: Rows, rate: float, seed: int) -> nn.Module:
     return model
 
 
-def options(method: str, rate: float, seed: int) -> Options:
+def options(method: str, rate: float, seed: int) -> dict[str, Any]:
     fedavg = method == "FedAvg"
-    return Options(
-        rounds=ROUNDS, local_steps=LOCAL_STEPS, learning_rate=rate, fedavg=fedavg, seed=seed
-    )
+    return {
+        "rounds": ROUNDS,
+        "local_steps": LOCAL_STEPS,
+        "learning_rate": rate,
+        "fedavg": fedavg,
+        "seed": seed,
+    }
 
 
 def main() -> None:
@@ -119,7 +124,7 @@ def main() -> None:
     def federate(connection: Connection) -> None:
         for method, seed in product(methods[1:], SEEDS):
             chosen = options(method, rates[method], seed)
-            model = loaded(network.train_remote(connection, "model", **chosen))
+            model = loaded(network.train(connection, "model", **chosen))
             scores.setdefault(method, []).append(accuracy(model, test))
 
     with_agents(sites, federate)

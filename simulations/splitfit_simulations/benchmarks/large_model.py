@@ -22,7 +22,7 @@ def task() -> network.Task:
 
 
 def train(connection: Connection) -> network.Network:
-    return network.train_remote(
+    return network.train(
         connection, "model", rounds=ROUNDS, local_steps=1, learning_rate=0.005, l1=1e-6
     )
 

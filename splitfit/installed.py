@@ -1,0 +1,42 @@
+"""A job on objects that the sites' owners wrote: networks, traders or problems."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+from splitfit.convergence import warn_of
+from splitfit.remote import Connection
+from splitfit_agent.policy import ONE_OWNER
+from splitfit_core.errors import InputError
+from splitfit_core.job import FitSpec
+from splitfit_core.model import Progress
+from splitfit_core.result import Result
+
+
+def run(
+    spec: FitSpec,
+    sites: Mapping[str, object] | Connection,
+    agents: Sequence[str],
+    deadline: float | None,
+    on_progress: Callable[[Progress], None],
+    device: str = "auto",
+) -> Result:
+    """On each site's object in this process, or on those that agents have installed."""
+    if isinstance(sites, Connection):
+        if device != "auto":
+            raise InputError("device is for sites that are here.")
+        result = sites.run(spec, agents, deadline, None, on_progress)
+    else:
+        # These import torch, which an analyst does not need.
+        from splitfit.engines.inprocess import run_on
+        from splitfit_agent.site import Site
+
+        if agents or deadline:
+            raise InputError("agents and deadline are for a connection.")
+        if not sites:
+            raise InputError("there are no sites.")
+        here = [
+            Site(name, None, device, ONE_OWNER, installed={spec.installed: own})
+            for name, own in sites.items()
+        ]
+        result = run_on(spec, here, on_progress)
+    warn_of(result, stacklevel=4)
+    return result
