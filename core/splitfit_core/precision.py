@@ -6,7 +6,7 @@ import msgspec
 from msgspec import Struct
 from msgspec.structs import replace
 
-from splitfit_core.errors import InputError
+from splitfit_core import formats
 from splitfit_core.model import Progress
 
 FORMAT = 1
@@ -58,7 +58,7 @@ class Precision(Struct, frozen=True, kw_only=True):
     def with_warnings(self, *warnings: str) -> "Precision":
         return replace(self, fit=replace(self.fit, warnings=(*self.fit.warnings, *warnings)))
 
-    def to_json(self) -> bytes:
+    def to_bytes(self) -> bytes:
         """A line for each edge and each row. A line for each number would make millions."""
         encode, lines = msgspec.json.encode, []
         for name, value in msgspec.structs.asdict(self).items():
@@ -70,15 +70,5 @@ class Precision(Struct, frozen=True, kw_only=True):
         return b"{\n" + b",\n".join(lines) + b"\n}\n"
 
     @staticmethod
-    def from_json(data: bytes) -> "Precision":
-        try:
-            written = msgspec.json.decode(data, type=_Versioned).format
-            if written > FORMAT:
-                raise InputError(f"the matrix has format {written}; upgrade splitfit to read it.")
-            return msgspec.json.decode(data, type=Precision)
-        except (msgspec.DecodeError, UnicodeDecodeError) as error:
-            raise InputError(f"this is not a splitfit precision matrix: {error}.") from None
-
-
-class _Versioned(Struct):
-    format: int
+    def from_bytes(data: bytes) -> "Precision":
+        return formats.decode(data, Precision, FORMAT, "precision matrix")

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from splitfit.cli.state_folder import State, default_state
-from splitfit.cli.terminal import aligned, tell
+from splitfit.cli.state_folder import State, analyst_folder
+from splitfit.cli.terminal import tell
+from splitfit.text import aligned
 from splitfit_core.errors import SplitfitError
 
 if TYPE_CHECKING:
@@ -41,12 +42,12 @@ def result(
     wait: Annotated[bool, Option("--wait", help="Follow the job until it ends.")] = False,
 ) -> None:
     """Show a job's result, as the command that began it would have."""
-    from splitfit import model_file
+    from splitfit import result_file
     from splitfit.cli import remote_fit, results
     from splitfit.remote import Connection
 
     if out is not None:
-        model_file.check_destination(out, inputs=())
+        result_file.check_destination(out, inputs=())
     with Connection(analyst_folder(state)) as connection:
         if wait and not (status := connection.status(job)).ended:
             outcome = remote_fit.follow(connection, status)
@@ -79,14 +80,6 @@ def sites(state: State = None) -> None:
         shown = presence if site.standing == "enrolled" else site.standing
         rows.append((site.name, shown, site.fingerprint))
     print(aligned(rows))
-
-
-def analyst_folder(state: Path | None) -> Path:
-    """With no --state, the analyst's folder, unless this user has only a coordinator's."""
-    if state is not None:
-        return state
-    analyst, coordinator = default_state("analyst"), default_state("coordinator")
-    return coordinator if coordinator.exists() and not analyst.exists() else analyst
 
 
 def _warn_if_down(read_from_disk: bool) -> None:

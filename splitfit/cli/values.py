@@ -2,13 +2,21 @@
 
 import csv
 import re
-import unicodedata
 
+from typer import Context
+
+from splitfit.text import as_read
 from splitfit_core.errors import InputError
 
 Names = list[str] | None
 
 _SECONDS_IN = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}
+
+
+def given_options(context: Context) -> set[str]:
+    """Those on the command line itself."""
+    sources = {name: context.get_parameter_source(name) for name in context.params}
+    return {name for name, source in sources.items() if source and source.name == "COMMANDLINE"}
 
 
 def listed(flag: str, given: Names) -> tuple[str, ...]:
@@ -23,11 +31,6 @@ def split(given: Names) -> list[str]:
     """Each use of a flag is a row of CSV, so a name with a comma goes in double quotes."""
     rows = csv.reader((text.replace("\n", " ") for text in given or ()), skipinitialspace=True)
     return list(dict.fromkeys(as_read(name) for row in rows for name in row or [""]))
-
-
-def as_read(name: str) -> str:
-    """Trimmed and composed, as the names and cells of a file are."""
-    return unicodedata.normalize("NFC", name.strip())
 
 
 def seconds(flag: str, given: str) -> float:
