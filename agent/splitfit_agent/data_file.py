@@ -6,6 +6,7 @@ from pathlib import Path
 
 from splitfit_agent.read_options import DETECT, ReadOptions
 from splitfit_agent.reading import read_table
+from splitfit_agent.source import ChangedError
 from splitfit_agent.table import Table
 from splitfit_core.errors import SplitfitError
 
@@ -33,7 +34,10 @@ class DataFile:
     def _read_whole(self) -> tuple[tuple[int, ...] | None, Table]:
         for _ in range(_MOST_READS):
             version = self._version()
-            table = read_table(self._path, self._options)
+            try:
+                table = read_table(self._path, self._options)
+            except ChangedError:
+                continue
             # Half of a file that is being written can be a valid table.
             if version == self._version():
                 log.info('read "%s": %d rows, %d columns', self._path, len(table), table.width)

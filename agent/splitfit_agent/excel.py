@@ -50,7 +50,9 @@ def parse(data: bytes, options: ReadOptions) -> Grid:
     names = list(map(canonical, sample[title])) if options.header else numbered(text.width)
     header = f"row {start}" if options.header else "none"
     rows = pl.Series(np.arange(start, text.height) + 1)
-    return Grid(names, columns, rows, {"format": "Excel", "sheet": sheet, "header": header})
+    return Grid(
+        names, lambda: [columns], rows, {"format": "Excel", "sheet": sheet, "header": header}
+    )
 
 
 def _check_limits(data: bytes) -> None:

@@ -1,7 +1,5 @@
 """Limits that keep the time and memory of reading in proportion to the file."""
 
-import io
-
 from splitfit_core.errors import InputError
 
 MOST_COLUMNS = 20_000
@@ -45,6 +43,6 @@ def check_cells(rows: int, columns: int, size: int) -> None:
         )
 
 
-def check_lines(data: bytes) -> None:
-    if max(map(len, io.BytesIO(data)), default=0) > LONGEST_LINE:
+def check_line(length: int) -> None:
+    if length > LONGEST_LINE:
         raise InputError(f"it has a line of over {LONGEST_LINE >> 20} MiB; give each row a line.")

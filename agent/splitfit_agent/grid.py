@@ -1,25 +1,35 @@
 """Cells as a file of any format holds them, and the table that they make."""
 
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 
 import polars as pl
 
 from splitfit_agent import notation
-from splitfit_agent.cells import tidy, trimmed
+from splitfit_agent.cells import trimmed
+from splitfit_agent.gathering import gather
 from splitfit_agent.read_options import ReadOptions
 from splitfit_agent.table import Table
 from splitfit_core.columns import is_number
 from splitfit_core.errors import InputError
 
+Columns = dict[int, pl.Series]
+
 
 @dataclass(frozen=True)
 class Grid:
     names: list[str]
-    columns: list[pl.Series]
+    batches: Callable[[], Iterable[list[pl.Series]]]
+    """Each call is a pass over the rows, in one batch of columns or more."""
     rows: pl.Series
     """The number by which messages refer to each row."""
     form: dict[str, str]
     """What was found out about the file, for people to read."""
+
+
+class _NotPlainError(Exception):
+    pass
 
 
 def numbered(count: int) -> list[str]:
@@ -27,43 +37,81 @@ def numbered(count: int) -> list[str]:
 
 
 def table_of(grid: Grid, options: ReadOptions) -> Table:
-    kept = _rows_to_keep(grid, options)
-    names, written = [], []
-    for position, (name, column) in enumerate(zip(grid.names, grid.columns, strict=True)):
-        name, cells = name.strip(), trimmed(column.filter(kept), options.na)
-        if name or (cells.count() and not (position == 0 and _are_row_names(cells))):
-            names.append(name)
-            written.append(cells)
-    if not names:
+    if not grid.names:
         raise InputError("it has no header.")
+    kept: dict[int, pl.Series] = {}
 
-    def table(columns: list[pl.Series]) -> Table:
-        cells = [_without_codes(tidy(column), options.na) for column in columns]
-        return Table(names, cells, grid.rows.filter(kept))
+    def written() -> Iterator[Columns]:
+        for number, columns in enumerate(grid.batches()):
+            kept[number] = rows = _rows_to_keep(columns, options)
+            if not rows.all():
+                columns = [column.filter(rows) for column in columns]
+            yield {at: trimmed(column, options.na) for at, column in enumerate(columns)}
 
-    as_written = table(written)
-    if options.decimal != "comma" and not any(map(notation.may_differ, as_written.cells())):
-        return as_written
-    found = table(notation.by_column(written, options.decimal))
-    found.cell_by_cell = table([notation.by_cell(cells, options.decimal) for cells in written])
-    return found
+    def plain() -> Iterator[Columns]:
+        for batch in written():
+            if options.decimal == "comma" or any(map(notation.may_differ, batch.values())):
+                raise _NotPlainError
+            yield batch
+
+    found, by_cell = None, None
+    with suppress(_NotPlainError):
+        found = gather(plain, len(grid.rows))
+    if found is None:
+        found, by_cell = _in_notation(written, len(grid.rows), options.decimal)
+
+    names = {at: name.strip() for at, name in enumerate(grid.names)}
+    used = [at for at, name in names.items() if name or _holds_data(found[at], first=at == 0)]
+    if not used:
+        raise InputError("it has no header.")
+    rows = grid.rows.filter(pl.concat(kept.values()))
+    cells = {at: _without_codes(found.pop(at), options.na) for at in used}
+    table = Table([names[at] for at in used], list(cells.values()), rows)
+    if by_cell is not None:
+        cells |= {at: _without_codes(by_cell[at], options.na) for at in by_cell.keys() & used}
+        table.cell_by_cell = Table(table.names, list(cells.values()), rows)
+    return table
 
 
-def _rows_to_keep(grid: Grid, options: ReadOptions) -> pl.Series:
+def _in_notation(
+    written: Callable[[], Iterator[Columns]], most_rows: int, given: str | None
+) -> tuple[Columns, Columns]:
+    """The columns, and again those that differ when no cell is read in the light of another."""
+    marks, differing = notation.marks_of(written(), given), set[int]()
+
+    def by_column() -> Iterator[Columns]:
+        for batch in written():
+            plain = {at: notation.rewritten(cells, marks[at]) for at, cells in batch.items()}
+            for at in batch.keys() - differing:
+                if not notation.by_cell(batch[at], given).equals(plain[at]):
+                    differing.add(at)
+            yield plain
+
+    def by_cell() -> Iterator[Columns]:
+        for batch in written() if differing else ():
+            yield {at: notation.by_cell(batch[at], given) for at in differing}
+
+    return gather(by_column, most_rows), gather(by_cell, most_rows)
+
+
+def _rows_to_keep(columns: list[pl.Series], options: ReadOptions) -> pl.Series:
     # With one column, an empty row is how a missing value is written.
-    kept = pl.repeat(options.keep_empty_rows or len(grid.columns) == 1, len(grid.rows), eager=True)
-    for column in grid.columns:
+    kept = pl.repeat(options.keep_empty_rows or len(columns) == 1, len(columns[0]), eager=True)
+    for column in columns:
         if kept.all():
             break
-        kept |= (column.cast(pl.String).str.strip_chars() != "").fill_null(False)
+        filled = (
+            column.str.strip_chars() != "" if column.dtype == pl.String else column.is_not_null()
+        )
+        kept |= filled.fill_null(False)
     return kept
 
 
-def _are_row_names(cells: pl.Series) -> bool:
-    """R and pandas write them first, under no name."""
-    values = tidy(cells)
-    whole = values.dtype == pl.String or (values == values.round()).all()
-    return whole and not values.has_nulls() and values.is_unique().all()
+def _holds_data(cells: pl.Series, first: bool) -> bool:
+    """Of a column with no name. R and pandas write the rows' names first."""
+    whole = cells.dtype == pl.String or (cells == cells.round()).all()
+    row_names = first and whole and not cells.has_nulls() and cells.is_unique().all()
+    return bool(cells.count()) and not row_names
 
 
 def _without_codes(cells: pl.Series, na: tuple[str, ...]) -> pl.Series:

@@ -22,9 +22,8 @@ def parse(data: bytes) -> Grid:
     names = list(dict.fromkeys(name for record in records.values() for name in record))
     file_limits.check_cells(len(records), len(names), len(data))
     columns = [_cells([record.get(name) for record in records.values()]) for name in names]
-    return Grid(
-        list(map(_text, names)), columns, pl.Series(list(records)), {"format": "JSON Lines"}
-    )
+    rows = pl.Series(list(records))
+    return Grid(list(map(_text, names)), lambda: [columns], rows, {"format": "JSON Lines"})
 
 
 def _record(line: bytes, number: int) -> dict[str, object]:

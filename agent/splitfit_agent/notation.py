@@ -1,6 +1,6 @@
 """Decimal commas and thousands separators, rewritten as plain numbers."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping
 
 import polars as pl
 
@@ -22,22 +22,29 @@ def may_differ(cells: pl.Series) -> bool:
     return cells.dtype == pl.String and cells.str.contains(_NOT_PLAIN).any()
 
 
-def by_column(columns: Sequence[pl.Series], given: str | None) -> list[pl.Series]:
-    """A column's own cells decide; then `given`; then the other columns, if they agree.
+def marks_of(
+    batches: Iterable[Mapping[int, pl.Series]], given: str | None
+) -> dict[int, str | None]:
+    """Each column's decimal mark. Its own cells decide; then `given`; then the other columns.
 
-    A column that is still in doubt, as one of `1,234` alone is, stays as it was written.
+    A column that is still in doubt, as one of `1,234` alone is, has none.
     """
-    fitting = [_fitting(cells) for cells in columns]
-    clues = {marks[0] for marks in fitting if len(marks) == 1}
+    fitting: dict[int, list[str]] = {}
+    with_commas = set[int]()
+    for batch in batches:
+        for at, cells in batch.items():
+            fitting[at] = _fitting(cells, fitting.get(at, _SIGNS))
+            if len(fitting[at]) > 1 and cells.str.contains(",", literal=True).any():
+                with_commas.add(at)
+    clues = {marks[0] for marks in fitting.values() if len(marks) == 1}
     usual = given or (clues.pop() if len(clues) == 1 else None)
-    plain = []
-    for cells, marks in zip(columns, fitting, strict=True):
-        if len(marks) == 1:
-            cells = _rewritten(cells, marks[0])
-        elif marks and (usual or not cells.str.contains(",").any()):
-            cells = _rewritten(cells, usual or "point")
-        plain.append(cells)
-    return plain
+
+    def mark(at: int) -> str | None:
+        if len(fitting[at]) < 2:
+            return next(iter(fitting[at]), None)
+        return usual or (None if at in with_commas else "point")
+
+    return {at: mark(at) for at in fitting}
 
 
 def by_cell(cells: pl.Series, given: str | None) -> pl.Series:
@@ -47,17 +54,19 @@ def by_cell(cells: pl.Series, given: str | None) -> pl.Series:
     point, comma = (cells.str.contains(_pattern(mark)).fill_null(False) for mark in _SIGNS)
     as_comma = comma & (~point | (given == "comma"))
     as_point = point & (~comma | (given == "point") | ~cells.str.contains(",").fill_null(False))
-    rest = _rewritten(cells, "point").zip_with(as_point, cells)
-    return _rewritten(cells, "comma").zip_with(as_comma, rest)
+    rest = rewritten(cells, "point").zip_with(as_point, cells)
+    return rewritten(cells, "comma").zip_with(as_comma, rest)
 
 
-def _fitting(cells: pl.Series) -> list[str]:
+def _fitting(cells: pl.Series, among: Iterable[str]) -> list[str]:
     """The decimal marks under which every cell is a number."""
     if cells.dtype != pl.String:
         return []
-    return [mark for mark in _SIGNS if cells.str.contains(_pattern(mark)).all()]
+    return [mark for mark in among if cells.str.contains(_pattern(mark)).all()]
 
 
-def _rewritten(cells: pl.Series, decimal: str) -> pl.Series:
+def rewritten(cells: pl.Series, decimal: str | None) -> pl.Series:
+    if decimal is None:
+        return cells
     ungrouped = cells.str.replace_all(f"[{_SIGNS[decimal][1]}{_GAPS}]", "")
     return ungrouped.str.replace(",", ".").str.replace("−", "-")

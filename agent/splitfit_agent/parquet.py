@@ -26,7 +26,7 @@ def parse(data: bytes) -> Grid:
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError):
         raise InputError("its Parquet data is damaged or cut short.") from None
     names = [column.name for column in stored]
-    return Grid(names, columns, pl.Series(np.arange(rows) + 1), {"format": "Parquet"})
+    return Grid(names, lambda: [columns], pl.Series(np.arange(rows) + 1), {"format": "Parquet"})
 
 
 def _cells(column: pl.Series) -> pl.Series:

@@ -1,0 +1,63 @@
+"""A real agent's peak memory through a fit of a large file, less that of one with a tiny file."""
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from splitfit.remote import Connection
+from splitfit_coordinator.authority import Authority
+from splitfit_core.job import FitSpec
+from splitfit_core.model import Model
+from splitfit_simulations import processes
+from splitfit_simulations.benchmarks.ratios.ratio import Ratio
+
+ROWS, COLUMNS = 500_000, 100
+_TINY = 200
+_SPEC = FitSpec(target="y", loss="logistic", l1=0.001)
+
+
+def ratios() -> Iterator[Ratio]:
+    random = np.random.default_rng(0)
+    x = random.normal(size=(COLUMNS, ROWS))
+    y = (x[:10].sum(0) + random.logistic(size=ROWS) > 0).astype(int)
+    frame = pl.DataFrame({f"x{number}": column for number, column in enumerate(x)} | {"y": y})
+    writers = {"CSV": pl.DataFrame.write_csv, "Parquet": pl.DataFrame.write_parquet}
+    for form, write in writers.items():
+        with tempfile.TemporaryDirectory() as root:
+            write(frame, Path(root, "large"))  # type: ignore[operator]
+            write(frame[:_TINY], Path(root, "tiny"))  # type: ignore[operator]
+            peaks = _peaks(Path(root), ("large", "tiny"))
+        measure = f"An agent's peak memory, {ROWS:,} × {COLUMNS} as {form}"
+        own = peaks["large"] - peaks["tiny"]
+        yield Ratio(measure, own, "its float64 matrix", x.nbytes / processes.MIB, "MiB", 2.5)
+
+
+def _peaks(root: Path, files: tuple[str, str]) -> dict[str, float]:
+    folder = root / "coordinator"
+    with ExitStack() as running:
+        coordinator = running.enter_context(processes.coordinator(folder))
+        coordinator.listening_address()
+        agents = {}
+        for file in files:
+            with closing(Authority(folder)) as authority:
+                token = authority.invite(file, "agent")
+            command = (
+                *processes.SPLITFIT,
+                "agent",
+                file,
+                "--state",
+                f"{file}.state",
+                "--join",
+                token,
+            )
+            agents[file] = running.enter_context(processes.Process(command, root / f"{file}.log"))
+        coordinator.wait_for('site ".*" joined', times=len(files), seconds=600)
+        with Connection(folder) as analyst:
+            model = analyst.run(_SPEC, (), 600, None, lambda _: None)
+        assert isinstance(model, Model)
+        assert (model.fit.status, model.fit.rows) == ("optimal", ROWS + _TINY)
+        return {file: agent.peak_mib() for file, agent in agents.items()}
