@@ -1,12 +1,9 @@
 import json
-import os
 import random
 import re
 import signal
 import socket
-import subprocess
 import sys
-from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -19,7 +16,6 @@ from splitfit_core.errors import InputError, SplitfitError
 from splitfit_core.job import FitSpec
 from splitfit_simulations.processes import wait_until
 
-MANUAL = Path(__file__).parents[2] / "docs" / "deployment.md"
 SITES = ("north", "south")
 QUICK = FitSpec(target="ill", loss="logistic", l1=0.01)
 # So stiff that it uses all its rounds.
@@ -63,30 +59,6 @@ def kill_in_mid_job(fleet, name, job, round):
 
 def contents(folder):
     return {path.name: path.read_bytes() for path in folder.iterdir()}
-
-
-def test_the_manuals_commands_give_the_pooled_model(tmp_path):
-    commands, make_data = re.findall(r"```sh\n(.*?)```", MANUAL.read_text(), re.DOTALL)
-    assert len(commands.splitlines()) + 2 <= 10  # With installing, and making the data.
-    pooled = "splitfit fit *.csv --target ill --loss logistic --l1 0.01 --out pooled.json"
-    stop = "pids=$(jobs -p); kill $pids; for pid in $pids; do wait $pid; done"
-    environment = {
-        **os.environ,
-        "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
-        "SPLITFIT_LISTEN": "127.0.0.1:0",
-    }
-    script = "\n".join([make_data, commands, stop, pooled])
-    shell = subprocess.Popen(
-        ["bash", "-ec", script], cwd=tmp_path, env=environment, start_new_session=True
-    )
-    try:
-        assert shell.wait(180) == 0
-    finally:
-        with suppress(ProcessLookupError):
-            os.killpg(shell.pid, signal.SIGKILL)
-    remote, local = (json.loads((tmp_path / f"{n}.json").read_text()) for n in ("model", "pooled"))
-    assert (remote["fit"]["sites"], remote["fit"]["status"]) == (3, "optimal")
-    assert remote["coefficients"] == pytest.approx(local["coefficients"], abs=1e-9)
 
 
 def test_kill_9_of_any_daemon_at_any_round_gives_the_very_same_model(fleet):

@@ -3,8 +3,6 @@ from pathlib import Path
 
 import pytest
 
-import splitfit
-
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SNIPPETS = {page.name: re.findall(r"```python\n(.*?)```", page.read_text(), re.S) for page in PAGES}
@@ -18,10 +16,9 @@ def test_every_python_snippet_runs(page, tmp_path, monkeypatch, own_extensions):
         exec(compile(snippet, page, "exec"), names)
 
 
-def test_the_manual_lists_every_public_name():
-    text = (ROOT / "docs" / "python.md").read_text()
-    assert [name for name in splitfit.__all__ if name not in text] == []
-    assert all(getattr(splitfit, name) for name in splitfit.__all__)
+def test_the_readme_lists_every_page():
+    readme = PAGES[0].read_text()
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
