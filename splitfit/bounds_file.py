@@ -7,9 +7,9 @@ from pathlib import Path
 import msgspec
 from msgspec import Struct
 
-from splitfit.text import as_read
 from splitfit_core.errors import InputError
 from splitfit_core.privacy import Bound
+from splitfit_core.text import as_read
 from splitfit_state.folder import cause
 
 

@@ -10,7 +10,6 @@ from msgspec.structs import replace
 from splitfit.data import table_of
 from splitfit.reading import is_file, refuse_without_a_file
 from splitfit.site_names import site_names
-from splitfit.text import counted
 from splitfit_agent.policy import Policy
 from splitfit_agent.read_options import DETECT, ReadOptions
 from splitfit_agent.reading import read_table
@@ -20,6 +19,7 @@ from splitfit_core.job import FitSpec
 from splitfit_core.model import Model, Progress
 from splitfit_core.precision import Precision
 from splitfit_core.result import Result
+from splitfit_core.text import counted
 
 
 @dataclass(frozen=True)

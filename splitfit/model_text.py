@@ -2,9 +2,9 @@
 
 import heapq
 
-from splitfit.text import aligned
 from splitfit_core.columns import quoted
 from splitfit_core.model import Model
+from splitfit_core.text import aligned
 
 _COLUMNS_ALL_SHOWN = 200
 _LARGEST_SHOWN = 50

@@ -1,19 +1,17 @@
 """An analyst's connection to a coordinator. Calls block, and Ctrl-C interrupts them."""
 
-import asyncio
 import secrets
-import threading
 import time
-from collections.abc import AsyncGenerator, Awaitable, Callable, Coroutine, Iterator, Sequence
-from concurrent.futures import wait
+from collections.abc import AsyncGenerator, Awaitable, Callable, Iterator, Sequence
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self, TypeVar
+from typing import TYPE_CHECKING, Self, TypeVar
 
 import grpc
 
 from splitfit import coordinator_folder
+from splitfit.own_loop import OwnLoop
 from splitfit_agent.identity import Identity
 from splitfit_agent.refusals import RefusedError, StrangerError
 from splitfit_core.errors import InputError, SplitfitError
@@ -70,12 +68,7 @@ class Connection:
             if self._is_operator
             else Identity.load(folder, "analyst")
         )
-        # A loop of its own, since the caller's thread may be running one, as in Jupyter.
-        self._loop = asyncio.new_event_loop()
-        self._loop.set_exception_handler(_ignore_lost_wakeups)
-        self._closing = asyncio.Event()
-        self._thread = threading.Thread(target=self._serve, name="connection", daemon=True)
-        self._thread.start()
+        self._loop = OwnLoop("connection")
 
     def __enter__(self) -> Self:
         return self
@@ -85,9 +78,7 @@ class Connection:
 
     def close(self) -> None:
         """Jobs go on without it."""
-        if not self._loop.is_closed():
-            self._loop.call_soon_threadsafe(self._closing.set)
-            self._thread.join(_CALL_SECONDS)
+        self._loop.close(_CALL_SECONDS)
 
     def submit(
         self,
@@ -170,10 +161,10 @@ class Connection:
         while True:
             updates = self._updates(wire.WatchRequest(job=job, after_round=after_round))
             with suppress(UnreachableError):
-                while (update := self._await(_next(updates))) is not None:
+                while (update := self._loop.run(_next(updates))) is not None:
                     yield update
                     if update.status is not None and update.status.ended:
-                        self._await(_next(updates))  # Lets the call close.
+                        self._loop.run(_next(updates))  # Lets the call close.
                         return
                     after_round = update.progress[-1].round if update.progress else after_round
             yield Update(None)
@@ -208,7 +199,7 @@ class Connection:
         give_up = time.monotonic() + _PATIENCE_SECONDS
         while True:
             try:
-                return self._await(attempt())
+                return self._loop.run(attempt())
             except UnreachableError:
                 if once or time.monotonic() >= give_up:
                     raise
@@ -235,21 +226,6 @@ class Connection:
             return UnreachableError(str(explained))
         return explained
 
-    def _await(self, work: Coroutine[Any, Any, Answer]) -> Answer:
-        future = asyncio.run_coroutine_threadsafe(work, self._loop)
-        try:
-            # Once polars is imported, Ctrl-C no longer interrupts a wait that has no timeout.
-            while not future.done():
-                wait([future], timeout=0.2)
-            return future.result()
-        finally:
-            future.cancel()
-
-    def _serve(self) -> None:
-        # As it closes, the runner ends every call that is still open.
-        with asyncio.Runner(loop_factory=lambda: self._loop) as runner:
-            runner.run(self._closing.wait())
-
 
 async def _next(updates: AsyncGenerator[Update, None]) -> Update | None:
     return await anext(updates, None)
@@ -265,9 +241,3 @@ def _require_done(status: JobStatus) -> None:
             f"job {status.id} has no result yet: it is {status.stage}, in round {status.round}; "
             "--wait follows it to its end."
         )
-
-
-def _ignore_lost_wakeups(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
-    # All loops that use grpc.aio read one wake-up socket, and those that come second get this.
-    if not isinstance(context.get("exception"), BlockingIOError):
-        loop.default_exception_handler(context)

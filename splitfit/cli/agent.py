@@ -14,8 +14,8 @@ from splitfit.cli.members import TOKEN_VARIABLE, read_token
 from splitfit.cli.reading_options import ReadingFlags
 from splitfit.cli.settings_file import Config
 from splitfit.cli.state_folder import State, default_state
-from splitfit.text import aligned
 from splitfit_core.errors import InputError, SplitfitError
+from splitfit_core.text import aligned
 
 if TYPE_CHECKING:
     from splitfit_agent.read_options import ReadOptions

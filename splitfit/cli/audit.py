@@ -8,8 +8,8 @@ from typer import Option
 
 from splitfit.cli.state_folder import State, default_state
 from splitfit.cli.terminal import tell
-from splitfit.text import printable
 from splitfit_core.errors import InputError
+from splitfit_core.text import printable
 
 if TYPE_CHECKING:
     from splitfit_agent.audit import Entry

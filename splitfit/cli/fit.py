@@ -8,7 +8,7 @@ from typer import Context, Option
 from splitfit.cli import penalty_options, placement
 from splitfit.cli.reading_options import ReadingFlags
 from splitfit.cli.values import Names, given_options, listed, split
-from splitfit.text import as_read
+from splitfit_core.text import as_read
 
 _LOSSES = (
     "squared, huber, quantile, poisson, logistic, probit, exponential, hinge, squared-hinge or "

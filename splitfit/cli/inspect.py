@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument
 
 from splitfit.cli.reading_options import ReadingFlags
-from splitfit.text import aligned
+from splitfit_core.text import aligned
 
 
 def inspect(

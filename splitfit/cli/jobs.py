@@ -8,8 +8,8 @@ from typer import Argument, Option
 
 from splitfit.cli.state_folder import State, analyst_folder
 from splitfit.cli.terminal import tell
-from splitfit.text import aligned
 from splitfit_core.errors import SplitfitError
+from splitfit_core.text import aligned
 
 if TYPE_CHECKING:
     from splitfit_core.job_status import JobStatus

@@ -10,11 +10,11 @@ from splitfit.cli.ranks import one_voice
 from splitfit.cli.reading_options import ReadingFlags
 from splitfit.cli.results import deliver
 from splitfit.local_sites import LocalSites
-from splitfit.text import as_read
 from splitfit_agent.policy import ONE_OWNER, Policy
 from splitfit_agent.sparse_table import SparseTable
 from splitfit_core.errors import InputError
 from splitfit_core.job import FitSpec
+from splitfit_core.text import as_read
 
 
 def run(

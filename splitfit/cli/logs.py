@@ -9,8 +9,8 @@ from typing import Annotated, Literal
 
 from typer import Option
 
-from splitfit.text import printable
 from splitfit_core.errors import InputError
+from splitfit_core.text import printable
 
 LogFormat = Literal["plain", "json"]
 LogLevel = Literal["debug", "info", "warning", "error"]

@@ -1,8 +1,8 @@
 """The text of the options that name columns and give each a value."""
 
 from splitfit.cli.values import Names, listed
-from splitfit.text import as_read
 from splitfit_core.errors import InputError
+from splitfit_core.text import as_read
 
 
 def groups(given: Names) -> dict[str, tuple[str, ...]]:

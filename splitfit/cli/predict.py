@@ -10,9 +10,9 @@ from typer import Argument
 
 from splitfit.cli.reading_options import ReadingFlags
 from splitfit.cli.terminal import tell
-from splitfit.text import counted, printable
 from splitfit_core.columns import is_number, quoted
 from splitfit_core.errors import InputError
+from splitfit_core.text import counted, printable
 
 
 def predict(

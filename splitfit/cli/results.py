@@ -7,7 +7,6 @@ import typer
 
 from splitfit import model_text, result_file
 from splitfit.cli.terminal import tell
-from splitfit.text import aligned
 from splitfit_core.clearing import Clearing
 from splitfit_core.columns import quoted
 from splitfit_core.model import Model
@@ -16,6 +15,7 @@ from splitfit_core.precision import Precision
 from splitfit_core.result import Result
 from splitfit_core.solution import Solution
 from splitfit_core.summary import ColumnSummary, Summary
+from splitfit_core.text import aligned
 
 _STOPPED_SHORT = 3
 _LEVELS_SHOWN = 6

@@ -4,7 +4,7 @@ import os
 import sys
 from typing import TextIO
 
-from splitfit.text import printable
+from splitfit_core.text import printable
 
 
 def tell(line: str) -> None:

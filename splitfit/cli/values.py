@@ -5,8 +5,8 @@ import re
 
 from typer import Context
 
-from splitfit.text import as_read
 from splitfit_core.errors import InputError
+from splitfit_core.text import as_read
 
 Names = list[str] | None
 

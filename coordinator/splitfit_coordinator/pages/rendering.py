@@ -9,6 +9,7 @@ from markupsafe import Markup
 
 from splitfit_coordinator.pages.charts import Axis, drawable
 from splitfit_coordinator.pages.summary import Estimate
+from splitfit_core.text import printable
 
 
 def render(template: str, /, **values: object) -> str:
@@ -19,15 +20,8 @@ def static(name: str) -> str:
     return (files(__package__) / "static" / name).read_text(encoding="utf-8")
 
 
-def spelled_out(text: str) -> str:
-    """As on the terminal, so that a name cannot hide or reorder the text around it."""
-    if text.isprintable():
-        return text
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
-
-
 def _as_text(value: object) -> object:
-    return spelled_out(value) if isinstance(value, str) and not isinstance(value, Markup) else value
+    return printable(value) if isinstance(value, str) and not isinstance(value, Markup) else value
 
 
 def _number(value: float | None, digits: int = 5) -> str:

@@ -22,7 +22,7 @@ class Estimate(Struct, frozen=True):
     intercept: bool = False
 
 
-class Summary(Struct, frozen=True, kw_only=True):
+class ResultSummary(Struct, frozen=True, kw_only=True):
     kind: str
     status: str
     stopped_short: bool
@@ -38,7 +38,7 @@ class Summary(Struct, frozen=True, kw_only=True):
     aliased: tuple[str, ...]
 
 
-def summarise(result: Result) -> Summary:
+def summarise(result: Result) -> ResultSummary:
     estimates = _estimates(result)
     shown = estimates
     if len(estimates) > MOST_ESTIMATES:
@@ -46,7 +46,7 @@ def summarise(result: Result) -> Summary:
             MOST_ESTIMATES, estimates, key=lambda each: (each.intercept, abs(each.value))
         )
     certified = result.fit if isinstance(result, Model | Precision) else None
-    return Summary(
+    return ResultSummary(
         kind=kind_of(result),
         status=result.fit.status,
         stopped_short=result.fit.stopped_short,

@@ -1,0 +1,1 @@
+"""The coordinator's half of a fit that is split by columns."""

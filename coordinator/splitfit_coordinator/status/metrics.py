@@ -4,8 +4,8 @@ from collections import Counter
 
 from prometheus_client import CollectorRegistry, Gauge, generate_latest
 
-from splitfit_coordinator.pages.rendering import spelled_out
 from splitfit_coordinator.status.views import Overview
+from splitfit_core.text import printable
 
 CONTENT_TYPE = "text/plain; version=0.0.4"
 
@@ -18,7 +18,7 @@ def exposition(overview: Overview) -> bytes:
         family = Gauge(f"splitfit_{name}", meaning, [label], registry=registry)
         for key, value in values.items():
             if value is not None:
-                family.labels(spelled_out(key)).set(value)
+                family.labels(printable(key)).set(value)
 
     for name, field, meaning in (
         ("site_connected", "connected", "1 if the site's agent is connected."),

@@ -9,7 +9,7 @@ from msgspec import Struct
 from splitfit_coordinator.authority import Authority
 from splitfit_coordinator.hub import Hub
 from splitfit_coordinator.jobs import Jobs
-from splitfit_coordinator.pages.summary import Summary, summarise
+from splitfit_coordinator.pages.summary import ResultSummary, summarise
 from splitfit_coordinator.sites import site_statuses
 from splitfit_core.errors import InputError
 from splitfit_core.job_status import JobStatus
@@ -49,7 +49,7 @@ class Overview(Struct, frozen=True):
 class JobDetail(Struct, frozen=True):
     status: JobStatus
     history: list[Progress]
-    result: Summary | None
+    result: ResultSummary | None
 
 
 class Views:
@@ -59,7 +59,7 @@ class Views:
         self._authority = authority
         self._hub = hub
         self._jobs = jobs
-        self._summaries: OrderedDict[str, Summary | None] = OrderedDict()
+        self._summaries: OrderedDict[str, ResultSummary | None] = OrderedDict()
         self._summarising = asyncio.Lock()
 
     async def overview(self) -> Overview:
@@ -86,7 +86,7 @@ class Views:
             status, history, await self._summary(id) if status.stage == "done" else None
         )
 
-    async def _summary(self, job: str) -> Summary | None:
+    async def _summary(self, job: str) -> ResultSummary | None:
         # One at a time, so that many readers do not hold many copies of a large result.
         async with self._summarising:
             if job not in self._summaries:
@@ -95,7 +95,7 @@ class Views:
                     self._summaries.popitem(last=False)
             return self._summaries[job]
 
-    async def _summarise(self, job: str) -> Summary | None:
+    async def _summarise(self, job: str) -> ResultSummary | None:
         kind, data = "", bytearray()
         async for part in self._jobs.result(job):
             kind = part[0]

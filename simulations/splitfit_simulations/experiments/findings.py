@@ -5,8 +5,8 @@ from typing import Protocol
 
 from matplotlib.figure import Figure
 
-from splitfit.text import aligned
 from splitfit_core.errors import InputError
+from splitfit_core.text import aligned
 
 
 class Findings(Protocol):

@@ -8,11 +8,11 @@ from matplotlib.figure import Figure
 from msgspec import Struct
 
 from splitfit.engines import inprocess
-from splitfit.text import aligned
 from splitfit_agent.table import Table
 from splitfit_core.arrays import Array
 from splitfit_core.job import FitSpec
 from splitfit_core.model import Model
+from splitfit_core.text import aligned
 
 
 class Outcome(Struct, frozen=True):

@@ -10,7 +10,9 @@ def as_read(name: str) -> str:
 
 
 def printable(text: str) -> str:
-    """Spell out control characters, so that a name from a file cannot drive the terminal."""
+    """Spell out control characters, so that a name cannot drive a terminal or reorder a page."""
+    if text.isprintable():
+        return text
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 
