@@ -28,6 +28,7 @@ from splitfit_core.errors import InputError, SplitfitError
 from splitfit_core.job import FitSpec
 from splitfit_core.job_status import JobStatus
 from splitfit_core.solution import Solution, SolutionReport
+from splitfit_core.summary import Summary, SummaryReport
 from splitfit_state.database import Database
 
 TOKEN = "correct-horse-battery-staple"
@@ -191,6 +192,9 @@ def test_prices_and_long_solutions_are_shown_too():
     for result, texts in (prices, ["Prices", "12.5"]), (solution, [">999<", "800 more"]):
         page = render("job.html", job=job, convergence=[], summary=summarise(result))
         assert [text for text in texts if text not in page] == []
+    columns = Summary(columns=(), fit=SummaryReport(rows=9, rounds=2, site_names=("a",)))
+    page = render("job.html", job=job, convergence=[], summary=summarise(columns))
+    assert "Coefficients" not in page
 
 
 def test_a_name_cannot_forge_a_metric_or_markup():
