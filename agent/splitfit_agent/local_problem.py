@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, TypeVar
 
 import torch
@@ -29,16 +30,28 @@ class LocalProblem:
     """Over all sites they sum to 1. A held-out row has none."""
     offset: Tensor | float = 0.0
     _cache: dict[str, tuple[Tensor, Any]] = field(default_factory=dict, init=False)
+    _predictors: list[tuple[Tensor, Tensor]] = field(default_factory=list, init=False)
 
     @property
     def share(self) -> float:
         return float(self.weights.sum())
 
+    @cached_property
+    def conjugate_at_zero(self) -> Tensor:
+        """Minus the least loss that each row could have."""
+        return self.loss.conjugate(torch.zeros_like(self.y), self.y)
+
     def tensors(self, arrays: Arrays) -> dict[str, Tensor]:
         return {name: self._tensor(array) for name, array in arrays.items()}
 
     def predictor(self, z: Tensor) -> Tensor:
-        return self.design.times(z) + self.offset
+        """The caller must not change it."""
+        # A round asks about its own z and the last round's, each several times.
+        known = [pair for pair in self._predictors if torch.equal(pair[0], z)]
+        if not known:
+            known = [(z, self.design.times(z) + self.offset)]
+            self._predictors = known + self._predictors[:1]
+        return known[0][1]
 
     def smooth_loss(self, width: Tensor | None, duals: Tensor | None = None) -> Differentiable:
         if isinstance(self.loss, KinkedLoss):
@@ -59,6 +72,10 @@ class LocalProblem:
 
     def gradient(self, slopes: Tensor) -> Tensor:
         return self.design.transposed_times(self.weighted(slopes))
+
+    def shared_gradient(self, slopes: Tensor) -> Tensor:
+        """At the consensus, where the x-update and the evaluation both want it."""
+        return self.cached("gradient", slopes, lambda: self.gradient(slopes))
 
     def bent(self, curvatures: Tensor, v: Tensor) -> Tensor:
         """How much each row's slope changes along v."""
@@ -91,6 +108,8 @@ class LocalProblem:
     def cached(self, name: str, key: Tensor, compute: Callable[[], Cached]) -> Cached:
         """`compute` must depend on `key` alone, so that a restart changes no reply."""
         if name not in self._cache or not torch.equal(self._cache[name][0], key):
+            # The old value may be large, and must not be held beside the new.
+            self._cache.pop(name, None)
             self._cache[name] = key, compute()
         value: Cached = self._cache[name][1]
         return value

@@ -61,6 +61,10 @@ class SparseDesign:
         gram[0] = gram[:, 0] = self._constant * self.transposed_times(weights)
         return gram
 
+    def gram_rows(self, weights: Tensor, columns: Tensor, first: int) -> Tensor:
+        """From row `first` on, the AᵀWA of those columns. They begin with 0, the intercept's."""
+        return self._restricted(columns).gram(weights)[first:]
+
     def gram_diagonal(self, weights: Tensor) -> Tensor:
         """diag(AᵀWA)"""
         weights, shifts = weights.contiguous(), self._shifts
@@ -83,12 +87,11 @@ class SparseDesign:
         product = _weighted_product(self._by_row, weights[1:], self._by_column)
         return product - cross - cross[:, None] + common
 
-    def restricted(self, columns: Tensor) -> "Design | SparseDesign":
-        """Those columns of A. They are sorted, and begin with 0, the intercept's."""
+    def _restricted(self, columns: Tensor) -> "Design | SparseDesign":
         features = columns[1:].to(self._shifts.device) - 1
         by_column, shifts = _rows_of(self._by_column, features), self._shifts[features]
         if _suits_dense(self.rows, len(features), len(by_column.values())):
-            return Design(by_column.to_dense().T.contiguous().sub_(shifts), bool(self._constant))
+            return Design(by_column.to_dense().T.sub_(shifts), bool(self._constant))
         return SparseDesign(by_column.t().to_sparse_csr(), by_column, shifts, bool(self._constant))
 
 
@@ -102,7 +105,7 @@ def standardised(
     if not isinstance(x, np.ndarray):
         if not _suits_dense(*x.shape, x.nnz):
             return SparseDesign.of(x, centres, factors, intercept, device)
-        x = x.toarray()
+        x = x.toarray(order="F")
     # In place, so that a site holds its matrix once.
     x -= centres
     x *= factors

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from splitfit_core.arrays import Array
 
@@ -12,12 +13,21 @@ def triangle_length(order: int) -> int:
 
 
 def to_triangle(matrix: Array) -> Array:
-    return np.asarray(matrix[np.tri(len(matrix), dtype=bool)])
+    """Of a matrix's last rows, it gives the triangle's end."""
+    return np.asarray(matrix[_lower(*matrix.shape)])
 
 
-def from_triangle(triangle: Array) -> Array:
-    order = math.isqrt(2 * len(triangle))
-    lower = np.tri(order, dtype=bool)
+def from_triangle(triangle: Array, corner: Array | None = None) -> Array:
+    """`corner` is the matrix's leading block, if the triangle lacks those rows."""
+    known = 0 if corner is None else len(corner)
+    order = math.isqrt(2 * (triangle_length(known) + len(triangle)))
+    lower = _lower(order - known, order)
     matrix = np.empty((order, order))
-    matrix[lower] = matrix.T[lower] = triangle
+    matrix[known:][lower] = matrix.T[known:][lower] = triangle
+    if corner is not None:
+        matrix[:known, :known] = corner
     return matrix
+
+
+def _lower(rows: int, order: int) -> NDArray[np.bool_]:
+    return np.tri(rows, order, order - rows, dtype=bool)

@@ -47,26 +47,26 @@ def fit(spec, tables):
 
 
 @pytest.mark.parametrize("intercept", [True, False])
-@pytest.mark.parametrize("kept", [None, [0], [0, 4], [0, 1, 2, 5, 12]])
+@pytest.mark.parametrize("kept", [[0], [0, 4], [0, 5, 12, 1, 2]])
 @pytest.mark.parametrize("storage", ["dense", "sparse", "sparse, then dense"])
 def test_designs_match_numpy_and_stay_on_their_device(storage, kept, intercept, request):
     x, _ = awkward()
     random = np.random.default_rng(2)
     centres, factors = x.mean(axis=0), random.uniform(0.5, 2, 12) * (np.ptp(x, axis=0) > 0)
     a = np.column_stack([np.full(len(x), float(intercept)), (x - centres) * factors])
-    a = a if kept is None else a[:, kept]
     v, u = random.random(a.shape[1]), random.random(len(a))
-    tv, tu, columns = torch.tensor(v), torch.tensor(u), torch.tensor(kept or [])
+    tv, tu, columns = torch.tensor(v), torch.tensor(u), torch.tensor(kept)
     if storage == "sparse":
         request.getfixturevalue("never_dense")
     build = standardised if storage == "dense" else SparseDesign.of
     with torch.device("meta"):
         design = build(sparse.csr_array(x), centres, factors, intercept, CPU)
-        design = design if kept is None else design.restricted(columns)
         pairs = [
             (design.times(tv), a @ v),
             (design.transposed_times(tu), u @ a),
             (design.gram(tu), a.T * u @ a),
+            (design.gram_rows(tu, columns, 0), a[:, kept].T * u @ a[:, kept]),
+            (design.gram_rows(tu, columns, 1), a[:, kept[1:]].T * u @ a[:, kept]),
             (design.gram_diagonal(tu), u @ a**2),
             (design.row_squares(), (a**2).sum(axis=1)),
             (design.kernel(tv), a * v @ a.T),
@@ -90,7 +90,7 @@ import numpy as np, scipy.sparse, torch
 from splitfit_agent.sparse_design import standardised
 x = scipy.sparse.eye_array(1000, format="csr")
 design = standardised(x, np.ones(1000), np.ones(1000), True, torch.device("cpu"))
-design.restricted(torch.arange(900)).gram(torch.ones(1000, dtype=torch.float64))
+design.gram_rows(torch.ones(1000, dtype=torch.float64), torch.arange(900), 0)
 """
     ran = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert (ran.returncode, ran.stderr) == (0, "")

@@ -7,7 +7,7 @@ import torch
 from sklearn.linear_model import ElasticNet
 
 from pooled import Data, generate, random_case
-from splitfit_coordinator.admm import plan
+from splitfit_coordinator.admm import method, plan
 from splitfit_coordinator.admm.polish import Polish
 from splitfit_core.errors import InputError
 from splitfit_core.losses import LOSSES
@@ -249,3 +249,27 @@ def test_counts_that_are_all_zero_are_refused():
     data = generate(21, "poisson")
     with pytest.raises(InputError, match="0 in every row"):
         Data(data.x, 0 * data.y).fit(loss="poisson")
+
+
+@pytest.mark.parametrize("loss", ["logistic", "poisson"])
+def test_leaving_out_the_last_hessian_changes_nothing_and_a_wrong_guess_still_ends(
+    loss, monkeypatch
+):
+    data, options = generate(1, loss, signal=2), {"loss": loss, "l1": 0.002}
+    guesses, looks_final = [], method.Admm._looks_final
+
+    def noting(*arguments):
+        guesses.append(looks_final(*arguments))
+        return guesses[-1]
+
+    monkeypatch.setattr(method.Admm, "_looks_final", noting)
+    model = data.fit(**options)
+    assert guesses[-1]
+    monkeypatch.setattr(method, "_CAUTION", np.inf)
+    assert data.fit(**options) == model
+    monkeypatch.setattr(method, "_CAUTION", 0)
+    guesses.clear()
+    hasty = data.fit(**options)
+    assert sum(guesses) > 1
+    assert_optimal(data, hasty, **options)
+    assert hasty.fit.rounds < model.fit.rounds + sum(guesses)

@@ -9,6 +9,8 @@ from sklearn.metrics import accuracy_score, log_loss, roc_auc_score
 
 from pooled import Data, generate
 from splitfit.cli import main
+from splitfit_agent.site import Site
+from splitfit_coordinator.admm import working_set
 from splitfit_core.options import Group, Limit, Path
 
 PARTS = np.split(np.arange(200), [30, 111])
@@ -79,6 +81,46 @@ def test_a_path_begins_where_everything_is_zero_and_each_step_is_optimal(vary, o
         assert step.objective == pytest.approx(
             data.optimum(**{vary: step.strength}, **options), rel=1e-7
         )
+
+
+@pytest.mark.parametrize(
+    ("shape", "options"),
+    [
+        ((60, 1100), {"l1": 0.05}),
+        ((60, 8), {"l1": 0.01, "polish": False}),
+        ((60, 8), {"l1": 0.01, "loss": "logistic"}),
+    ],
+)
+def test_sites_that_lose_their_caches_every_round_give_the_same_path(
+    shape, options, restart_every_round, monkeypatch
+):
+    data, path = generate(5, options.get("loss", "squared"), *shape), Path(steps=4, folds=2)
+    expected, answer = data.fit(2, path=path, **options), Site.answer
+
+    def answer_after_a_restart(site, request, record):
+        site.forget(request.job)
+        return answer(site, request, record)
+
+    restart_every_round()
+    monkeypatch.setattr(Site, "answer", answer_after_a_restart)
+    assert data.fit(2, path=path, **options) == expected
+    assert expected.fit.status == "optimal"
+
+
+def test_a_wide_squared_path_is_the_same_if_known_curvature_is_summed_again(monkeypatch):
+    data, request, spared = generate(6, "squared", 90, 1100, 0.1, 3), working_set.request, []
+    options = {"l1": 0.02, "path": Path(steps=6)}
+    expected = data.fit(**options)
+
+    def request_all(chosen, summed):
+        spared.append(request(chosen, summed).get("known", 0))
+        return request(chosen, None)
+
+    monkeypatch.setattr(working_set, "request", request_all)
+    model = data.fit(**options)
+    assert max(spared) > 50
+    assert (model.fit.status, model.fit.rounds) == ("optimal", expected.fit.rounds)
+    assert model.coefficients == pytest.approx(expected.coefficients, abs=1e-9)
 
 
 def test_a_path_goes_on_from_its_checkpoint(restart_every_round):

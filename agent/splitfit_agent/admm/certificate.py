@@ -27,7 +27,7 @@ def terms(problem: LocalProblem, theta: Tensor) -> dict[str, Tensor]:
     """Positive and negative θ are summed apart, so that the coordinator can balance them."""
     loss, y = problem.loss, problem.y
     theta = problem.within_domain(theta)
-    at_zero = loss.conjugate(torch.zeros_like(y), y)
+    at_zero = problem.conjugate_at_zero
     rise = loss.conjugate(theta, y) - at_zero
     if isinstance(problem.offset, Tensor):
         rise -= theta * problem.offset

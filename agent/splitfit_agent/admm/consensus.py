@@ -52,7 +52,7 @@ def _start(problem: LocalProblem, given: Tensors) -> Tensors:
     pull = times(metric, x)
     if "anchor" in given:
         loss = problem.smooth_loss(given.get("anchor_width"))
-        pull = pull - problem.gradient(loss.slope(problem.predictor(x), problem.y))
+        pull = pull - problem.shared_gradient(loss.slope(problem.predictor(x), problem.y))
     moves = torch.zeros_like(pull[None])
     return {"metric": metric, "x": x, "z": x, "pulls": pull[None], "moves": moves}
 

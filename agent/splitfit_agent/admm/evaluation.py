@@ -20,11 +20,12 @@ def evaluate(
 ) -> dict[str, Tensor]:
     y, design = problem.y, problem.design
     slopes = smooth.slope(e, y)
-    values = {"loss": problem.total(problem.loss.value(e, y)), "gradient": problem.gradient(slopes)}
+    values = {"loss": problem.total(problem.loss.value(e, y))}
+    values["gradient"] = problem.shared_gradient(slopes)
     if "hessian" in wanted and "working_set" in given:
         assert not isinstance(design, ClassDesign)
-        narrow = design.restricted(given["working_set"].long())
-        values["hessian"] = _triangle(narrow.gram(problem.weighted(smooth.curvature(e, y))))
+        weights, first = problem.weighted(smooth.curvature(e, y)), int(given.get("known", 0))
+        values["hessian"] = _triangle(design.gram_rows(weights, given["working_set"].long(), first))
     elif "hessian" in wanted:
         values["hessian"] = _triangle(problem.hessian(smooth.curvature(e, y)))
     if "hessian_diagonal" in wanted:

@@ -21,5 +21,5 @@ def x_update(
         return newton(problem, loss, metric, z, y, accuracy), None
     ones = torch.ones_like(problem.y)
     solve = problem.cached("factor", metric, lambda: factorise(problem, ones, metric))
-    gradient = problem.gradient(loss.slope(problem.predictor(z), problem.y))
+    gradient = problem.shared_gradient(loss.slope(problem.predictor(z), problem.y))
     return z - solve(gradient + y), None

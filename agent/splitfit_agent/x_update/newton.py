@@ -25,8 +25,8 @@ def newton(
     value = objective(x, e)
     solve = factorise(problem, loss.curvature(e, problem.y), metric)
     first = last = None
+    gradient = problem.shared_gradient(loss.slope(e, problem.y)) + y
     for _ in range(_MOST_STEPS):
-        gradient = problem.gradient(loss.slope(e, problem.y)) + y + times(metric, x - z)
         step = -solve(gradient)
         decrement = -float(gradient @ step)
         if first is None:
@@ -47,4 +47,5 @@ def newton(
         else:
             break
         x, e, value = x + length * step, e + length * change, trial
+        gradient = problem.gradient(loss.slope(e, problem.y)) + y + times(metric, x - z)
     return x

@@ -27,7 +27,7 @@ class Point(Struct, frozen=True):
     """The Hessian on the working set."""
 
 
-def fields(plan: Plan, given: Given, known: Point | None) -> list[Field]:
+def fields(plan: Plan, given: Given, known: Point | None, curvature: bool) -> list[Field]:
     problem = plan.problem
     size, scale = problem.size, problem.curvature_scale
     asked = [wide("loss"), bulk("gradient", size, scale=problem.slope_scale)]
@@ -36,8 +36,9 @@ def fields(plan: Plan, given: Given, known: Point | None) -> list[Field]:
     if problem.loss.straight:
         asked += [wide("smoothed_loss"), wide("earlier_smoothed_loss"), wide("smoothing_gap")]
     if "working_set" in given:
-        asked.append(bulk("hessian", triangle_length(np.size(given["working_set"])), scale=scale))
-    if known is None or not problem.loss.quadratic:
+        whole, summed = np.size(given["working_set"]), int(given.get("known", 0))
+        asked.append(bulk("hessian", triangle_length(whole) - triangle_length(summed), scale=scale))
+    if curvature and (known is None or not problem.loss.quadratic):
         if plan.metric == "curvature":
             asked.append(bulk("hessian", triangle_length(size), scale=scale))
         elif plan.metric == "diagonal":
@@ -46,21 +47,34 @@ def fields(plan: Plan, given: Given, known: Point | None) -> list[Field]:
 
 
 def read(problem: Problem, given: Arrays, sums: Arrays, known: Point | None) -> Point:
-    hessian = from_triangle(sums["hessian"]) if "hessian" in sums else None
-    working_set = given["working_set"].astype(np.intp) if "working_set" in given else None
-    curvature = sums.get("hessian_diagonal", hessian if working_set is None else None)
+    curvature, working_set, block = sums.get("hessian_diagonal"), None, None
+    if "working_set" in given:
+        working_set = given["working_set"].astype(np.intp)
+        summed = working_set[: int(given.get("known", 0))]
+        block = from_triangle(sums["hessian"], _known_block(known, summed))
+    elif "hessian" in sums:
+        curvature = from_triangle(sums["hessian"])
+    if known is not None and problem.loss.quadratic:
+        curvature = known.curvature
     return Point(
         given["z"],
         float(sums["loss"]),
         float(sums["loss"]) + problem.penalty.value(given["z"]),
         sums["gradient"],
-        known.curvature if curvature is None and known is not None else curvature,
+        curvature,
         float(given.get("width", 0)),
         float(sums.get("smoothed_loss", 0)),
         float(sums.get("smoothing_gap", 0)),
         working_set,
-        None if working_set is None else hessian,
+        block,
     )
+
+
+def _known_block(known: Point | None, columns: np.typing.NDArray[np.intp]) -> Array | None:
+    if known is None or known.working_set is None or known.block is None:
+        return None
+    kept = np.flatnonzero(np.isin(known.working_set, columns))
+    return known.block.take(kept, 0).take(kept, 1)
 
 
 def stationarity(problem: Problem, point: Point) -> float:

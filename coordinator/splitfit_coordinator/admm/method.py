@@ -31,6 +31,9 @@ _ROUNDING = 3e-14
 _ESCAPED = 1e-10
 _SETTLED = 1e-16
 _IDLE_ROUNDS = 4
+_CAUTION = 10
+# Once a Newton step promises less than this share of the objective, such steps outrun ADMM's.
+_NEAR = 0.1
 
 
 class Admm(Struct, tag=True):
@@ -106,10 +109,13 @@ class Admm(Struct, tag=True):
 
     @property
     def tolerance(self) -> float:
+        return max(self.plan.tol * self._size, _ROUNDING * self.objective_scale)
+
+    @property
+    def _size(self) -> float:
         assert self.best is not None
         # Most of a Poisson objective is a constant, which should not loosen the fit.
-        size = min(abs(self.best.objective), self.best.objective - self.least_loss)
-        return max(self.plan.tol * size, _ROUNDING * self.objective_scale)
+        return min(abs(self.best.objective), self.best.objective - self.least_loss)
 
     @property
     def _can_back_off(self) -> bool:
@@ -184,7 +190,7 @@ class Admm(Struct, tag=True):
             if not plan.opens_with_admm:
                 return self._polish_from(point)
             given = self._restart_consensus(_OPENING_STIFFNESS if plan.polishes else 1.0)
-        elif plan.polishes and consensus.rounds + 1 >= self.polish_after:
+        elif plan.polishes and (consensus.rounds + 1 >= self.polish_after or self._near(point)):
             assert self.best is not None
             return self._polish_from(point if problem.loss.straight else self.best)
         else:
@@ -193,21 +199,40 @@ class Admm(Struct, tag=True):
             return {**given, **self._note(NewtonStep.at(problem, point)).dual_point()}
         return given
 
+    def _near(self, point: Point) -> bool:
+        """Whether the opening rounds have done their work early."""
+        if self.polish_after != _OPENING_ROUNDS or point is not self.best:
+            return False
+        return NewtonStep.at(self.problem, point).decrement <= _NEAR * self._size
+
     def _polish_from(self, base: Point) -> Given:
         self.consensus, self.polish = None, Polish.start(self.problem, base, self.tolerance)
+        self.polish.final = self._looks_final(self.polish.step)
         self._note(self.polish.step)
         if self.polish.width < base.width:
             self.idle_rounds = 0
         return self._trial(self.polish)
+
+    def _looks_final(self, step: NewtonStep) -> bool:
+        """Whether the step will surely meet the tolerance. A wrong yes costs one round."""
+        if not self.plan.last_hessian_is_idle:
+            return False
+        if not 0 < step.decrement < min(self.decrement, self._size):
+            return False
+        # Newton's error is squared at each step: judged by the last two, and by its own size.
+        shrinking = max((step.decrement / self.decrement) ** 2, step.decrement / self._size)
+        return _CAUTION * shrinking * step.decrement <= self.tolerance
 
     def _trial(self, polish: Polish) -> Given:
         given = polish.trial()
         if not self.plan.has_working_set:
             return given
         chosen = working_set.choose(self.problem, np.asarray(given["z"]), polish.step.base.gradient)
-        return (
-            self._fall_back() if chosen is None else {**given, "working_set": chosen.astype(float)}
-        )
+        if chosen is None:
+            return self._fall_back()
+        assert self.best is not None
+        summed = self.best.working_set if self.problem.loss.quadratic else None
+        return {**given, **working_set.request(chosen, summed)}
 
     def _fall_back(self) -> Given:
         self.polish_after = max(2 * self.polish_after, _RECOVERY_ROUNDS)
@@ -227,7 +252,8 @@ class Admm(Struct, tag=True):
 
     def ask(self, given: Given) -> Ask:
         problem, plan = self.problem, self.plan
-        fields = evaluation.fields(plan, given, self.best) + certificate.fields(problem)
+        curvature = self.polish is None or not self.polish.final
+        fields = evaluation.fields(plan, given, self.best, curvature) + certificate.fields(problem)
         if self.consensus is not None:
             # Opening rounds only have to point the way; ADMM on its own needs close x-updates.
             opening = plan.polishes and self.polish_after == _OPENING_ROUNDS

@@ -64,6 +64,13 @@ class Plan:
         return problem.loss.likelihood and problem.spec.plain and self.metric == "curvature"
 
     @property
+    def last_hessian_is_idle(self) -> bool:
+        """Standard errors read it, as does a path's next fit. Other steps are hard to foresee."""
+        problem = self.problem
+        foreseeable = self.admm_has_newton_duals and not self.may_escape
+        return foreseeable and not self.infers and problem.spec.path is None
+
+    @property
     def tol(self) -> float:
         problem = self.problem
         if problem.spec.tol is not None:

@@ -44,6 +44,8 @@ class Polish(Struct):
     """The objective at the step's base, smoothed if the loss is straight."""
     width: float
     length: float = 1.0
+    final: bool = False
+    """The step is expected to end the fit, so no curvature is summed at its end."""
 
     @staticmethod
     def start(problem: Problem, base: Point, tolerance: float) -> "Polish":
@@ -66,5 +68,6 @@ class Polish(Struct):
 
     def shorten(self, overflowed: bool) -> bool:
         """False once the step is too short to be worth another round."""
+        self.final = False
         self.length /= 10 if overflowed else 2
         return self.length >= _SHORTEST_STEP

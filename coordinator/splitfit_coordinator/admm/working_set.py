@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from splitfit_coordinator.problem import Problem
+from splitfit_coordinator.problem import Given, Problem
 from splitfit_core.arrays import Array
 
 SMALLEST = 100
@@ -22,3 +22,12 @@ def choose(problem: Problem, z: Array, gradient: Array) -> NDArray[np.intp] | No
     pressure = np.maximum(-gradient * (net.upper > 0), gradient * (net.lower < 0))
     urgency = np.divide(pressure, net.l1, out=np.full_like(z, np.inf), where=~needed)
     return np.sort(np.argsort(-urgency, kind="stable")[:size])
+
+
+def request(chosen: NDArray[np.intp], summed: NDArray[np.intp] | None) -> Given:
+    """Columns whose curvature is `summed` already come first, and sites leave out their rows."""
+    if summed is None:
+        return {"working_set": chosen.astype(float)}
+    known = summed[np.isin(summed, chosen)]
+    columns = np.append(known, np.setdiff1d(chosen, known))
+    return {"working_set": columns.astype(float), "known": len(known)}

@@ -24,17 +24,22 @@ def prox_step(penalty: Penalty, metric: Array, gradient: Array, start: Array) ->
     if metric.ndim == 1:
         return penalty.prox(start - gradient / metric, 1 / metric) - start
     if isinstance(penalty, Coupled):
-        return multipliers(penalty, _definite(metric), gradient, start)
-    curvature = _definite(metric + np.diag(penalty.l2))
+        return multipliers(penalty, _definite(metric, 0.0), gradient, start)
+    curvature = _definite(metric, penalty.l2)
     return active_set(penalty, curvature, gradient + penalty.l2 * start, start)
 
 
-def _definite(matrix: Array) -> Array:
-    """Aliased columns make a Hessian singular. The least ridge that mends it is added."""
-    diagonal = np.diag(matrix)
-    ridge: Array = np.diag(np.where(diagonal > 0, diagonal, diagonal.max() or 1.0))
+def _definite(metric: Array, l2: Array | float) -> Array:
+    """With l2 on its diagonal. Aliased columns make it singular: the least ridge mends that."""
+    diagonal = np.diag(metric) + l2
+    ridge = np.where(diagonal > 0, diagonal, diagonal.max() or 1.0)
+    matrix = np.empty(metric.shape)
     for weight in (1e-12, 1e-10, 1e-8, 1e-4):
         # Half the ridge must do, so that every principal block factorises too.
-        if linalg.lapack.dpotrf(matrix + weight / 2 * ridge)[1] == 0:
-            return matrix + weight * ridge
+        matrix[:] = metric
+        np.fill_diagonal(matrix, diagonal + weight / 2 * ridge)
+        if linalg.lapack.dpotrf(matrix.T, lower=True, clean=False, overwrite_a=True)[1] == 0:
+            matrix[:] = metric
+            np.fill_diagonal(matrix, diagonal + weight * ridge)
+            return matrix
     raise SplitfitError("the sum of the sites' curvatures is not positive semidefinite.")

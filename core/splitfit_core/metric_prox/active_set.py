@@ -53,7 +53,9 @@ def _face_step(curvature: Array, slope: Array, moving: Mask, freed: Array) -> Ar
     while True:
         step = np.zeros_like(slope)
         if active.any():
-            factor = linalg.cho_factor(curvature[np.ix_(active, active)], check_finite=False)
+            # Its transpose is the same matrix, in the order that LAPACK takes without a copy.
+            face = curvature[active].compress(active, axis=1).T
+            factor = linalg.cho_factor(face, lower=True, overwrite_a=True, check_finite=False)
             step[active] = -linalg.cho_solve(factor, slope[active], check_finite=False)
         backwards = freed * step < 0
         if not backwards.any():
