@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 from sklearn.datasets import load_breast_cancer
 
+from splitfit_coordinator.covariance import solver
+from splitfit_coordinator.covariance.admm import Admm
 from splitfit_coordinator.covariance.solver import solve
 
 
@@ -16,6 +18,10 @@ def mixed(rows, columns):
     random = np.random.default_rng(0)
     x = random.normal(size=(rows, columns)).cumsum(axis=1)
     return x * random.uniform(0.3, 3, columns)
+
+
+def chained(rows, columns):
+    return np.diff(np.random.default_rng(0).normal(size=(rows, columns + 1)))
 
 
 def strengths(s, l1, diagonal):
@@ -82,3 +88,30 @@ def test_groups_that_nothing_links_are_solved_as_if_alone():
 def test_a_tolerance_below_rounding_stalls():
     found = solve(covariance(mixed(60, 8)), 0.1, False, 1e-30, 2000)
     assert (found.status, 0 < found.gap < 1e-10) == ("stalled", True)
+
+
+@pytest.mark.parametrize(
+    ("x", "l1", "needs_admm"),
+    [
+        (chained(200, 60), 0.2, False),
+        (chained(30, 60), 0.3, False),
+        (mixed(100, 60), 0.05, True),
+        (chained(100, 60)[:, [*range(60), 0, 1, 1]], 0.01, True),
+    ],
+    ids=["sparse", "few rows", "nearly collinear", "dense, with repeated columns"],
+)
+def test_the_descent_reaches_admms_optimum_or_hands_over_to_it(x, l1, needs_admm, monkeypatch):
+    s = np.corrcoef(x.T)
+    s = (s + s.T) / 2
+    expected, steps, step = solve(s, l1, False, 1e-12, 2000), [], Admm.step
+    monkeypatch.setattr(solver, "_LARGE", 2)
+    monkeypatch.setattr(solver, "_SWEEP_BUDGET", 2 if needs_admm else 50)
+    monkeypatch.setattr(Admm, "step", lambda self: steps.append(step(self)))
+    for limit in (1, 2, 3, 2000):
+        found = solve(s, l1, False, 1e-12, limit)
+        assert found.iterations <= limit
+        assert found.objective == pytest.approx(objective(s, found.matrix, l1, False))
+        assert found.objective - expected.objective <= found.gap
+    assert (found.status, bool(steps)) == ("optimal", needs_admm)
+    assert found.matrix == pytest.approx(expected.matrix, abs=1e-4)
+    assert np.array_equal(found.matrix != 0, expected.matrix != 0)

@@ -21,7 +21,8 @@ class Certificate:
         # Shrinking S towards I as far as Λ allows is feasible and definite, even if S is singular.
         off = s - self.matrix
         room = np.divide(strengths, np.abs(off), out=np.ones_like(s), where=np.abs(off) > strengths)
-        self._bound = _log_det(s - room.min() * off) + len(s)
+        self.first_feasible: Array = s - room.min() * off
+        self._bound = _log_det(self.first_feasible) + len(s)
 
     @property
     def rounding(self) -> float:

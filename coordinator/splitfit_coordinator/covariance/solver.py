@@ -16,6 +16,11 @@ from splitfit_core.precision import Status
 # A check costs two Cholesky factorisations, or about a quarter of an iteration.
 _CHECK_EVERY = 5
 _RETUNE_EVERY = 10
+# Below this many columns, ADMM ends sooner than the descent's compiled code would load.
+_LARGE = 300
+# In units of p³ multiplications, of which an iteration of ADMM takes about as long as one.
+_SWEEP_BUDGET = 2.0
+_GOOD_PROGRESS = 0.7
 # Rounding in the sums leaves a singular S with eigenvalues of about 1e-16 of its largest.
 _SINGULAR = 1e-13
 
@@ -68,7 +73,30 @@ def _solve_group(
 ) -> tuple[Certificate, int]:
     if not strengths.any():
         return _invert(s), 0
-    best, admm = Certificate(s, strengths), Admm(s, strengths)
+    best = Certificate(s, strengths)
+    sweeps = _descend(best, s, strengths, enough, max_iterations) if len(s) >= _LARGE else 0
+    if sweeps == max_iterations or (sweeps and _is_done(best, enough)):
+        return best, sweeps
+    return best, sweeps + _iterate(best, Admm(s, strengths), enough, max_iterations - sweeps)
+
+
+def _descend(best: Certificate, s: Array, strengths: Array, enough: float, most: int) -> int:
+    """Sweeps for as long as they are cheap and cut the gap fast, as on a sparse, tame problem."""
+    from splitfit_coordinator.covariance.descent import Descent  # numba is slow to import.
+
+    descent = Descent(s, strengths, best.first_feasible)
+    for sweep in range(1, most + 1):
+        before = best.gap
+        if not descent.sweep(budget=_SWEEP_BUDGET * len(s) ** 3):
+            return sweep - 1
+        best.offer_primal(descent.sparse())
+        best.offer_dual(descent.multiplier())
+        if _is_done(best, enough) or not best.gap < _GOOD_PROGRESS * before:
+            break
+    return sweep
+
+
+def _iterate(best: Certificate, admm: Admm, enough: float, max_iterations: int) -> int:
     for iteration in range(1, max_iterations + 1):
         admm.step()
         if iteration % _CHECK_EVERY and iteration < max_iterations:
@@ -76,11 +104,15 @@ def _solve_group(
         if not best.offer_primal(admm.sparse()):
             best.offer_primal(_made_definite(admm.sparse(), like=admm.definite()))
         best.offer_dual(admm.multiplier())
-        if best.gap <= enough or best.rounding > max(enough, best.gap / 2):
+        if _is_done(best, enough):
             break
         if iteration == _CHECK_EVERY or iteration % _RETUNE_EVERY == 0:
             admm.retune()
-    return best, iteration
+    return iteration
+
+
+def _is_done(best: Certificate, enough: float) -> bool:
+    return best.gap <= enough or best.rounding > max(enough, best.gap / 2)
 
 
 def _made_definite(sparse: Array, like: Array) -> Array:
