@@ -11,7 +11,7 @@ from splitfit_agent.table import Table
 from splitfit_core.arrays import Array
 from splitfit_core.job import FitSpec
 from splitfit_core.precision import Precision
-from splitfit_simulations.benchmarks.covariance import sparse_precision
+from splitfit_simulations.experiments.generated import sparse_precision
 
 FULL, SMALL = (10_000, 1_000, 4_500), (2_000, 30, 40)
 """Rows, variables and true edges."""

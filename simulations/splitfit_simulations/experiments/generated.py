@@ -14,3 +14,11 @@ def sparse_vector(size: int, non_zeros: int, random: np.random.Generator) -> Arr
     vector = np.zeros(size)
     vector[random.choice(size, non_zeros, replace=False)] = random.normal(size=non_zeros)
     return vector
+
+
+def sparse_precision(columns: int, edges: int, random: np.random.Generator) -> Array:
+    pairs = np.argwhere(np.tri(columns, k=-1))
+    i, j = random.choice(pairs, edges, replace=False).T
+    matrix = np.zeros((columns, columns))
+    matrix[i, j] = matrix[j, i] = random.choice([-1.0, 1.0], edges)
+    return np.asarray(matrix - 1.1 * np.linalg.eigvalsh(matrix)[0] * np.eye(columns))

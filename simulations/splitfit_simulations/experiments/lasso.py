@@ -18,7 +18,8 @@ from splitfit_simulations.partition import as_tables
 
 FULL, SMALL = (1_500, 5_000, 100), (60, 200, 5)
 """Rows, columns and true non-zeros."""
-_STEPS = 30
+STEPS, PATH_END = 30, 0.01
+"""The path ends at this share of the strength that zeroes every coefficient."""
 _PAPER = {"textbook": "2.25", "default": "2.25", "default path": "3.4"}
 """Factorisations, in Boyd, Parikh, Chu, Peleato and Eckstein (2011)."""
 
@@ -58,16 +59,20 @@ class Lasso:
         right.set(xlabel="l1", ylabel="coefficient", title="The path")
 
 
-def run(size: tuple[int, int, int]) -> Lasso:
+def generate(size: tuple[int, int, int]) -> tuple[Array, Array]:
     rows, columns, non_zeros = size
     random = np.random.default_rng(0)
     x = standardised(random.normal(size=(rows, columns)))
     # As if the columns had unit length and the noise a variance of 0.001.
     y = x @ sparse_vector(columns, non_zeros, random) + random.normal(0, (rows / 1e3) ** 0.5, rows)
-    y -= y.mean()
+    return x, y - y.mean()
+
+
+def run(size: tuple[int, int, int]) -> Lasso:
+    (x, y), rows = generate(size), size[0]
     tables, top = as_tables(x, y, [np.arange(rows)]), float(np.abs(y @ x).max()) / rows
     one = FitSpec(target="y", l1=0.1 * top)
-    path = replace(one, l1=0.01 * top, path=Path(steps=_STEPS))
+    path = replace(one, l1=PATH_END * top, path=Path(steps=STEPS))
     specs = {
         # This ρ is 1 for columns of unit length.
         "textbook": replace(one, rho=float(rows), tol=1e-2),

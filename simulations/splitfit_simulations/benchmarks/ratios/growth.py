@@ -1,0 +1,51 @@
+"""Ten times the rows, or the sites, of the logistic fit. Each size runs in a fresh process."""
+
+import json
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+from splitfit_simulations.benchmarks.ratios import logistic
+from splitfit_simulations.benchmarks.ratios.ratio import Ratio
+
+_SITES, _ROWS = 8, 12_500
+_REPEATS = 3
+
+
+def ratios() -> Iterator[Ratio]:
+    base, against = _in_a_process(_SITES, _ROWS), f"{_SITES} sites of {_ROWS:,} rows"
+    for what, size in (("rows", (_SITES, 10 * _ROWS)), ("sites", (10 * _SITES, _ROWS))):
+        grown = _in_a_process(*size)
+        for cost, unit in (("time", "s"), ("memory", "MiB")):
+            yield Ratio(f"Ten times the {what}: {cost}", grown[cost], against, base[cost], unit, 12)
+
+
+def _in_a_process(sites: int, rows: int) -> dict[str, float]:
+    command = [sys.executable, "-m", __name__, str(sites), str(rows)]
+    return dict(json.loads(subprocess.check_output(command)))
+
+
+def _costs(sites: int, rows: int) -> dict[str, float]:
+    """The memory includes the caller's arrays."""
+    # A tiny fit brings in the imports that are made late.
+    logistic.fit([logistic.site_rows(0, 1_000)])
+    baseline, runs = _peak_mib(), []
+    data = [logistic.site_rows(site, rows) for site in range(sites)]
+    for _ in range(_REPEATS):
+        start = time.perf_counter()
+        report = logistic.fit(data).fit
+        runs.append((time.perf_counter() - start, _peak_mib()))
+        assert report.status == "optimal"
+    return {"time": min(runs)[0], "memory": runs[0][1] - baseline}
+
+
+def _peak_mib() -> float:
+    # getrusage would start from the peak of the process that began this one.
+    status = Path("/proc/self/status").read_text()
+    return int(status.partition("VmHWM:")[2].split()[0]) / 1024
+
+
+if __name__ == "__main__":
+    print(json.dumps(_costs(*map(int, sys.argv[1:]))))
