@@ -3,11 +3,15 @@
 import html
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
-from splitfit import model_file, prediction
-from splitfit.cli import display
+from msgspec.structs import replace
+
+from splitfit import model_text, prediction, result_file
 from splitfit.data import table_of
+from splitfit.extensions import load_installed
+from splitfit.reading import Reading, is_file, read_options, refuse_without_a_file
+from splitfit_agent.reading import read_table
 from splitfit_core import model
 from splitfit_core.arrays import Array
 
@@ -33,23 +37,25 @@ class Model:
 
     @staticmethod
     def load(path: str | PathLike[str]) -> "Model":
-        from splitfit.extensions import load_installed
-
         load_installed()
-        return Model(model_file.read(Path(path)))
+        return Model(result_file.read(Path(path), model.Model))
 
     def save(self, path: str | PathLike[str]) -> None:
-        model_file.write(self._record, Path(path))
+        result_file.write(self._record, Path(path))
 
-    def predict(self, data: Any) -> Array:
+    def predict(self, data: Any, **reading: Unpack[Reading]) -> Array:
         """The mean response of each row, or for a multinomial model a probability for each class.
 
         A row with a missing value or an unseen level gets NaN.
         """
-        return prediction.predict(self._record, table_of(data)).mean
+        options = read_options(reading)
+        refuse_without_a_file(options, [data])
+        options = replace(options, keep_empty_rows=True)
+        table = read_table(data, options) if is_file(data) else table_of(data)
+        return prediction.predict(self._record, table).mean
 
     def summary(self) -> str:
-        return "\n\n".join(display.sections(self._record))
+        return "\n\n".join(model_text.sections(self._record))
 
     def plot(self) -> "Figure":
         """The coefficients, and the gap by round or the path. It needs matplotlib."""
@@ -67,7 +73,7 @@ class Model:
         style = "margin:0;padding:.5em 1em;border-left:3px solid #4878a8;overflow-x:auto"
         parts = (
             f'<pre style="{style}">{html.escape(part)}</pre>'
-            for part in display.sections(self._record)
+            for part in model_text.sections(self._record)
         )
         row = "display:flex;flex-wrap:wrap;gap:1em;align-items:start"
         return f'<div style="{row}">{"".join(parts)}</div>'

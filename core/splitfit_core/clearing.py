@@ -6,7 +6,7 @@ import msgspec
 from msgspec import Struct
 from msgspec.structs import replace
 
-from splitfit_core.errors import InputError
+from splitfit_core import formats
 from splitfit_core.model import Progress
 
 FORMAT = 1
@@ -41,21 +41,9 @@ class Clearing(Struct, frozen=True, kw_only=True):
     def with_warnings(self, *warnings: str) -> "Clearing":
         return replace(self, fit=replace(self.fit, warnings=(*self.fit.warnings, *warnings)))
 
-    def to_json(self) -> bytes:
+    def to_bytes(self) -> bytes:
         return msgspec.json.format(msgspec.json.encode(self)) + b"\n"
 
     @staticmethod
-    def from_json(data: bytes) -> "Clearing":
-        try:
-            written = msgspec.json.decode(data, type=_Versioned).format
-            if written > FORMAT:
-                raise InputError(
-                    f"the prices have format {written}; upgrade splitfit to read them."
-                )
-            return msgspec.json.decode(data, type=Clearing)
-        except (msgspec.DecodeError, UnicodeDecodeError) as error:
-            raise InputError(f"this is not the result of a splitfit exchange: {error}.") from None
-
-
-class _Versioned(Struct):
-    format: int
+    def from_bytes(data: bytes) -> "Clearing":
+        return formats.decode(data, Clearing, FORMAT, "clearing")

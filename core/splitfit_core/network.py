@@ -7,6 +7,7 @@ import safetensors.numpy
 from msgspec import Struct
 from msgspec.structs import replace
 
+from splitfit_core import formats
 from splitfit_core.arrays import Arrays
 from splitfit_core.errors import InputError
 from splitfit_core.job import FitSpec
@@ -50,23 +51,20 @@ class Network(Struct, frozen=True, kw_only=True):
     def with_warnings(self, *warnings: str) -> "Network":
         return replace(self, fit=replace(self.fit, warnings=(*self.fit.warnings, *warnings)))
 
-    def to_json(self) -> bytes:
-        """The file, as for every kind of result. Of this one, only the header is JSON."""
+    def to_bytes(self) -> bytes:
         report = msgspec.json.encode(replace(self, tensors={})).decode()
         metadata = {"format": "pt", "splitfit_format": str(FORMAT), "splitfit": report}
         return safetensors.numpy.save(self.tensors, metadata)
 
     @staticmethod
-    def from_json(data: bytes) -> "Network":
+    def from_bytes(data: bytes) -> "Network":
         metadata = metadata_in(data)
         try:
-            if (written := int(metadata["splitfit_format"])) > FORMAT:
-                raise InputError(f"the network has format {written}; upgrade splitfit to read it.")
-            network = msgspec.json.decode(metadata["splitfit"], type=Network)
+            formats.refuse_later(int(metadata["splitfit_format"]), FORMAT, "network")
+            report = formats.with_known_options(metadata["splitfit"])
+            network = msgspec.json.decode(report, type=Network)
             return replace(network, tensors=safetensors.numpy.load(data))
-        except (KeyError, ValueError, msgspec.DecodeError, safetensors.SafetensorError) as error:
-            if isinstance(error, InputError):
-                raise
+        except (KeyError, ValueError, msgspec.DecodeError, safetensors.SafetensorError):
             raise InputError("this is not a whole network as splitfit writes one.") from None
 
 

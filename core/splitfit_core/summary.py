@@ -6,8 +6,10 @@ import msgspec
 from msgspec import Struct
 from msgspec.structs import replace
 
-from splitfit_core.errors import InputError
+from splitfit_core import formats
 from splitfit_core.model import Progress
+
+FORMAT = 1
 
 
 class ColumnSummary(Struct, frozen=True, omit_defaults=True):
@@ -33,7 +35,7 @@ class SummaryReport(Struct, frozen=True):
 
 
 class Summary(Struct, frozen=True, kw_only=True):
-    format: Literal[1] = 1
+    format: int = FORMAT
     kind: Literal["summary"] = "summary"
     columns: tuple[ColumnSummary, ...]
     fit: SummaryReport
@@ -42,12 +44,9 @@ class Summary(Struct, frozen=True, kw_only=True):
     def with_warnings(self, *warnings: str) -> "Summary":
         return replace(self, fit=replace(self.fit, warnings=(*self.fit.warnings, *warnings)))
 
-    def to_json(self) -> bytes:
+    def to_bytes(self) -> bytes:
         return msgspec.json.format(msgspec.json.encode(self)) + b"\n"
 
     @staticmethod
-    def from_json(data: bytes) -> "Summary":
-        try:
-            return msgspec.json.decode(data, type=Summary)
-        except msgspec.DecodeError as error:
-            raise InputError(f"this is no summary that this splitfit can read: {error}.") from None
+    def from_bytes(data: bytes) -> "Summary":
+        return formats.decode(data, Summary, FORMAT, "summary")

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import typer
 
-from splitfit import model_file
-from splitfit.cli import display
-from splitfit.cli.terminal import aligned, tell
+from splitfit import model_text, result_file
+from splitfit.cli.terminal import tell
+from splitfit.text import aligned
 from splitfit_core.clearing import Clearing
 from splitfit_core.columns import quoted
 from splitfit_core.model import Model
@@ -25,7 +25,7 @@ def deliver(result: Result, out: Path | None) -> None:
     """Save it, show it, and exit with the status that it calls for."""
     # The file comes first: a closed pipe must not cost the fit.
     if out is not None:
-        model_file.write(result, out)
+        result_file.write(result, out)
     for warning in result.fit.warnings:
         tell(f"warning: {warning}")
     print(*_sections(result), sep="\n\n")
@@ -35,7 +35,7 @@ def deliver(result: Result, out: Path | None) -> None:
 
 def _sections(result: Result) -> Sequence[str]:
     if isinstance(result, Model):
-        return display.sections(result)
+        return model_text.sections(result)
     if isinstance(result, Clearing):
         return _market(result)
     if isinstance(result, Summary):
