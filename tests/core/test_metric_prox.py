@@ -2,7 +2,9 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
+from splitfit_core.errors import SplitfitError
 from splitfit_core.metric_prox import prox_step
+from splitfit_core.metric_prox.face_solver import FaceSolver
 from splitfit_core.penalties.elastic_net import ElasticNet
 
 
@@ -30,3 +32,26 @@ def test_prox_step_is_cvxpys_even_for_a_singular_metric(seed):
         ElasticNet(l1, l2, *np.full((2, size), np.inf) * [[-1], [1]]), metric, gradient, start
     )
     assert objective.value == pytest.approx(optimum, rel=1e-6, abs=1e-7)
+
+
+def test_a_kept_factor_solves_each_face_as_a_fresh_one_would():
+    rng = np.random.default_rng(0)
+    root, b, face = rng.normal(size=(40, 12)), rng.normal(size=12), np.zeros(12, bool)
+    matrix = root.T @ root
+    faces = FaceSolver(matrix, staying=rng.random(12))
+    for _ in range(200):
+        face ^= rng.random(12) < 0.15
+        expected = np.zeros(12)
+        expected[face] = np.linalg.solve(matrix[np.ix_(face, face)], b[face])
+        np.testing.assert_allclose(faces.solve(face, b), expected, atol=1e-13)
+
+
+@pytest.mark.parametrize("excess", [1e-9, 1.0])
+def test_a_metric_is_mended_only_if_rounding_could_have_made_it_indefinite(excess):
+    free = ElasticNet(np.zeros(2), np.zeros(2), np.full(2, -np.inf), np.full(2, np.inf))
+    arguments = free, np.array([[1, 1 + excess], [1 + excess, 1]]), np.ones(2), np.zeros(2)
+    if excess < 1:
+        assert prox_step(*arguments) == pytest.approx([-0.5, -0.5], abs=1e-6)
+    else:
+        with pytest.raises(SplitfitError, match="not positive semidefinite"):
+            prox_step(*arguments)

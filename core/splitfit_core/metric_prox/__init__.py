@@ -1,7 +1,8 @@
 """The penalty's prox in a metric: the z-update, and the proximal Newton step."""
 
+from contextlib import suppress
+
 import numpy as np
-from scipy import linalg
 
 from splitfit_core.arrays import Array
 from splitfit_core.errors import SplitfitError
@@ -23,23 +24,20 @@ def prox_step(penalty: Penalty, metric: Array, gradient: Array, start: Array) ->
     """
     if metric.ndim == 1:
         return penalty.prox(start - gradient / metric, 1 / metric) - start
-    if isinstance(penalty, Coupled):
-        return multipliers(penalty, _definite(metric, 0.0), gradient, start)
-    curvature = _definite(metric, penalty.l2)
-    return active_set(penalty, curvature, gradient + penalty.l2 * start, start)
-
-
-def _definite(metric: Array, l2: Array | float) -> Array:
-    """With l2 on its diagonal. Aliased columns make it singular: the least ridge mends that."""
-    diagonal = np.diag(metric) + l2
-    ridge = np.where(diagonal > 0, diagonal, diagonal.max() or 1.0)
-    matrix = np.empty(metric.shape)
-    for weight in (1e-12, 1e-10, 1e-8, 1e-4):
-        # Half the ridge must do, so that every principal block factorises too.
-        matrix[:] = metric
-        np.fill_diagonal(matrix, diagonal + weight / 2 * ridge)
-        if linalg.lapack.dpotrf(matrix.T, lower=True, clean=False, overwrite_a=True)[1] == 0:
-            matrix[:] = metric
-            np.fill_diagonal(matrix, diagonal + weight * ridge)
-            return matrix
+    # Aliased columns make a Hessian singular. The least ridge that mends it is added.
+    for ridge in (1e-12, 1e-10, 1e-8, 1e-4):
+        with suppress(np.linalg.LinAlgError):
+            if isinstance(penalty, Coupled):
+                # Half the ridge must do, so that every principal block factorises too.
+                np.linalg.cholesky(_stiffened(metric, 0.0, ridge / 2))
+                return multipliers(penalty, _stiffened(metric, 0.0, ridge), gradient, start)
+            curvature = _stiffened(metric, penalty.l2, ridge)
+            return active_set(penalty, curvature, gradient + penalty.l2 * start, start)
     raise SplitfitError("the sum of the sites' curvatures is not positive semidefinite.")
+
+
+def _stiffened(metric: Array, l2: Array | float, ridge: float) -> Array:
+    diagonal, matrix = np.diag(metric) + l2, metric.copy()
+    sizes = np.where(diagonal > 0, diagonal, diagonal.max() or 1.0)
+    np.fill_diagonal(matrix, diagonal + ridge * sizes)
+    return matrix

@@ -2,9 +2,9 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import linalg
 
 from splitfit_core.arrays import Array
+from splitfit_core.metric_prox.face_solver import FaceSolver
 from splitfit_core.penalties.elastic_net import ElasticNet
 
 Mask = NDArray[np.bool_]
@@ -14,6 +14,7 @@ def active_set(net: ElasticNet, curvature: Array, gradient: Array, start: Array)
     """Solves for the entries that are between kinks, then frees the worst of those on one."""
     lower, zero, upper = net.lower - start, -start, net.upper - start
     total, solved = np.zeros_like(start).clip(lower, upper), False
+    faces = FaceSolver(curvature, staying=np.where(net.l1 > 0, np.abs(start), np.inf))
     for _ in range(50 * len(start) + 50):
         slope = gradient + curvature @ total
         # The objective's slope just above each entry, and just below.
@@ -29,7 +30,7 @@ def active_set(net: ElasticNet, curvature: Array, gradient: Array, start: Array)
                 break
             freed[worst] = np.where(above[worst] < 0, 1, -1)
         slope = np.where(freed > 0, above, np.where(kinked & (freed == 0), 0.0, below))
-        step = _face_step(curvature, slope, ~kinked, freed)
+        step = _face_step(faces, slope, ~kinked, freed)
         if solved and not step[freed != 0].any():
             break  # What is left of the violations is rounding.
 
@@ -47,16 +48,11 @@ def active_set(net: ElasticNet, curvature: Array, gradient: Array, start: Array)
     return total
 
 
-def _face_step(curvature: Array, slope: Array, moving: Mask, freed: Array) -> Array:
+def _face_step(faces: FaceSolver, slope: Array, moving: Mask, freed: Array) -> Array:
     """The Newton step on a face, without the freed entries that it would move the wrong way."""
     active = moving | (freed != 0)
     while True:
-        step = np.zeros_like(slope)
-        if active.any():
-            # Its transpose is the same matrix, in the order that LAPACK takes without a copy.
-            face = curvature[active].compress(active, axis=1).T
-            factor = linalg.cho_factor(face, lower=True, overwrite_a=True, check_finite=False)
-            step[active] = -linalg.cho_solve(factor, slope[active], check_finite=False)
+        step = faces.solve(active, -slope)
         backwards = freed * step < 0
         if not backwards.any():
             return step
