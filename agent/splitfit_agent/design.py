@@ -20,7 +20,7 @@ class Design:
     def __init__(self, features: Tensor, intercept: bool) -> None:
         """It is fastest if `features` is column-major."""
         self._features = features
-        self._constant = float(intercept)
+        self.intercept, self._constant = intercept, float(intercept)
         self.rows, self.columns = features.shape[0], features.shape[1] + 1
 
     def times(self, v: Tensor) -> Tensor:

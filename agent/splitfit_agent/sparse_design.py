@@ -21,7 +21,7 @@ class SparseDesign:
     def __init__(self, by_row: Tensor, by_column: Tensor, shifts: Tensor, intercept: bool) -> None:
         """S and Sᵀ, both in CSR, so that neither product has to scatter."""
         self._by_row, self._by_column, self._shifts = by_row, by_column, shifts
-        self._constant = float(intercept)
+        self.intercept, self._constant = intercept, float(intercept)
         self.rows, self.columns = by_row.shape[0], by_row.shape[1] + 1
 
     @staticmethod
@@ -91,8 +91,8 @@ class SparseDesign:
         features = columns[1:].to(self._shifts.device) - 1
         by_column, shifts = _rows_of(self._by_column, features), self._shifts[features]
         if _suits_dense(self.rows, len(features), len(by_column.values())):
-            return Design(by_column.to_dense().T.sub_(shifts), bool(self._constant))
-        return SparseDesign(by_column.t().to_sparse_csr(), by_column, shifts, bool(self._constant))
+            return Design(by_column.to_dense().T.sub_(shifts), self.intercept)
+        return SparseDesign(by_column.t().to_sparse_csr(), by_column, shifts, self.intercept)
 
 
 AnyDesign = Design | SparseDesign

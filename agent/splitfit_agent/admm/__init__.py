@@ -35,10 +35,16 @@ def step(
         state = {"duals": theta}
 
     smooth = problem.smooth_loss(given.get("width"), state.get("duals"))
+    slopes = smooth.slope(e, problem.y)
     if theta is None:
-        theta = (smooth if isinstance(loss, KinkedLoss) else loss).slope(e, problem.y)
-    values |= evaluation.evaluate(problem, smooth, e, given, wanted)
+        theta = (
+            slopes if smooth is loss or isinstance(loss, KinkedLoss) else loss.slope(e, problem.y)
+        )
+    values |= evaluation.evaluate(problem, smooth, e, slopes, given, wanted)
     values |= certificate.terms(problem, theta)
+    values["gradient"] = (
+        values["correlations"].sum(0) if theta is slopes else problem.shared_gradient(slopes)
+    )
     return as_arrays(state), as_arrays(values)
 
 

@@ -1,8 +1,8 @@
 """The site's part of a dual point θ, one number a row, and the sums that test it."""
 
-import torch
 from torch import Tensor
 
+from splitfit_agent.class_design import ClassDesign
 from splitfit_agent.local_problem import LocalProblem
 
 
@@ -31,10 +31,16 @@ def terms(problem: LocalProblem, theta: Tensor) -> dict[str, Tensor]:
     rise = loss.conjugate(theta, y) - at_zero
     if isinstance(problem.offset, Tensor):
         rise -= theta * problem.offset
-    positive = theta > 0 if theta.ndim == 1 else torch.ones_like(rise, dtype=torch.bool)
-    sides = positive, ~positive
+    # Only one intercept's equality is met by balancing. Otherwise a side is spared its pass.
+    if not isinstance(problem.design, ClassDesign) and problem.design.intercept:
+        sides = [(rise * side, theta * side) for side in (theta > 0, theta <= 0)]
+    else:
+        sides = [(rise, theta)]
+    conjugates, correlations = y.new_zeros(2), y.new_zeros(2, problem.design.columns)
+    for side, (its_rise, its_theta) in enumerate(sides):
+        conjugates[side], correlations[side] = problem.total(its_rise), problem.gradient(its_theta)
     return {
         "least_loss": -problem.total(at_zero),
-        "conjugates": torch.stack([problem.total(rise * side) for side in sides]),
-        "correlations": torch.stack([problem.gradient((theta.t() * side).t()) for side in sides]),
+        "conjugates": conjugates,
+        "correlations": correlations,
     }

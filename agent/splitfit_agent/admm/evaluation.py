@@ -15,13 +15,12 @@ def evaluate(
     problem: LocalProblem,
     smooth: Differentiable,
     e: Tensor,
+    slopes: Tensor,
     given: dict[str, Tensor],
     wanted: Container[str],
 ) -> dict[str, Tensor]:
     y, design = problem.y, problem.design
-    slopes = smooth.slope(e, y)
     values = {"loss": problem.total(problem.loss.value(e, y))}
-    values["gradient"] = problem.shared_gradient(slopes)
     if "hessian" in wanted and "working_set" in given:
         assert not isinstance(design, ClassDesign)
         weights, first = problem.weighted(smooth.curvature(e, y)), int(given.get("known", 0))

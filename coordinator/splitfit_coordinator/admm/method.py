@@ -131,8 +131,10 @@ class Admm(Struct, tag=True):
             if self.plan.infers and point.curvature is not None:
                 aliased = inference.aliased_columns(self.problem, point.curvature)
                 self.problem = replace(self.problem, aliased=aliased)
+        size = abs(point.objective)
         # Between objectives that differ by rounding, the later point is the more accurate.
-        slack = 1e-15 * abs(point.objective)
+        # A close fit's residuals are rounded at the scale of the target, not at their own.
+        slack = 1e-15 * math.sqrt(size) * math.sqrt(max(size, self.objective_scale))
         if self.best is None or point.objective <= self.best.objective + slack:
             self.best = point
         lower = certificate.lower_bound(self.problem, sums, self.best.z)
@@ -231,8 +233,13 @@ class Admm(Struct, tag=True):
         if chosen is None:
             return self._fall_back()
         assert self.best is not None
-        summed = self.best.working_set if self.problem.loss.quadratic else None
-        return {**given, **working_set.request(chosen, summed)}
+        if not self.problem.loss.quadratic:
+            return {**given, **working_set.request(chosen, None)}
+        if self.problem.penalised:
+            # The step's dual point is the slopes at its end, but for digits that only equalities
+            # need. Sites then get the gradient from the same pass.
+            given = {"z": given["z"]}
+        return {**given, **working_set.request(chosen, self.best.working_set)}
 
     def _fall_back(self) -> Given:
         self.polish_after = max(2 * self.polish_after, _RECOVERY_ROUNDS)
