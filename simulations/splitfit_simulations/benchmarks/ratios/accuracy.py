@@ -21,6 +21,7 @@ Answer = TypeVar("Answer")
 GAP = 1e-6
 """The relative gap that both sides must reach."""
 _REPEATS = 3
+_TOO_LONG_TO_REPEAT = 5
 _MOST_STEPS = 8
 
 
@@ -79,7 +80,7 @@ class Peers:
         while not run.gap <= GAP and run.seconds < patience and steps < _MOST_STEPS:
             steps += 1
             run = run_at(steps)
-        if run.seconds >= patience:
+        if run.seconds >= min(patience, _TOO_LONG_TO_REPEAT):
             return run
         return min([run, *(run_at(steps) for _ in range(_REPEATS - 1))], key=_seconds)
 

@@ -20,8 +20,8 @@ _COLUMNS, _EDGES, _SITES = 1_000, 4_500, 4
 _STRENGTHS = {10_000: 0.08, 500: 0.14}
 """By the number of rows. Each finds about as many edges as there are."""
 _PEERS = {
-    "scikit-learn": ("with_scikit_learn", "graphical_lasso", 1.0),
-    "GGLasso": ("with_gglasso", "block_SGL", 3e-3),
+    "scikit-learn": ("with_scikit_learn", "graphical_lasso", 10.0),
+    "GGLasso": ("with_gglasso", "block_SGL", 1e-3),
 }
 
 

@@ -28,7 +28,7 @@ def ratios() -> Iterator[Ratio]:
 
     seconds = ours(lambda: fit(GAP), lambda model: gap_of(_path_of(model)[1]))
     with peers_on(gap_of, x=x, y=y, strengths=strengths) as peers:
-        run = peers.at_loosest("scikit-learn", "with_scikit_learn", "lasso_path", 3e-4)
+        run = peers.at_loosest("scikit-learn", "with_scikit_learn", "lasso_path", 1e-4)
     measure = f"Lasso path, {len(x):,} × {x.shape[1]:,}, {lasso.STEPS} steps"
     yield Ratio(measure, seconds, run.label, run.seconds, "s", 2)
 

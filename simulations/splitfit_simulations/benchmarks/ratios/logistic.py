@@ -19,9 +19,9 @@ _NEIGHBOURS_CORRELATION = 0.6
 _SITE_SHIFT = 0.25
 """The spread of a column's mean from site to site, in its standard deviations."""
 _POOLED = {
-    "scikit-learn lbfgs": ("with_scikit_learn", "lbfgs", 3e-4),
+    "scikit-learn lbfgs": ("with_scikit_learn", "lbfgs", 1e-4),
     "scikit-learn newton-cholesky": ("with_scikit_learn", "newton-cholesky", 1e-2),
-    "skglm LBFGS": ("with_skglm", "LBFGS", 3e-4),
+    "skglm LBFGS": ("with_skglm", "LBFGS", 1e-4),
     "skglm ProxNewton": ("with_skglm", "ProxNewton", 1e-2),
 }
 
