@@ -3,12 +3,15 @@
 from contextlib import suppress
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from splitfit_core.arrays import Array
 from splitfit_core.errors import SplitfitError
 from splitfit_core.metric_prox.active_set import active_set
 from splitfit_core.metric_prox.multipliers import multipliers
 from splitfit_core.penalties import Coupled, Penalty
+
+_THREADS = ThreadpoolController()
 
 
 def times(metric: Array, v: Array) -> Array:
@@ -24,6 +27,13 @@ def prox_step(penalty: Penalty, metric: Array, gradient: Array, start: Array) ->
     """
     if metric.ndim == 1:
         return penalty.prox(start - gradient / metric, 1 / metric) - start
+    # numpy, SciPy and torch each have threads that spin when idle. Taking turns at steps this
+    # short, they cost more than they give.
+    with _THREADS.limit(limits=1, user_api="blas"):
+        return _full_step(penalty, metric, gradient, start)
+
+
+def _full_step(penalty: Penalty, metric: Array, gradient: Array, start: Array) -> Array:
     # Aliased columns make a Hessian singular. The least ridge that mends it is added.
     for ridge in (1e-12, 1e-10, 1e-8, 1e-4):
         with suppress(np.linalg.LinAlgError):
