@@ -16,10 +16,11 @@ from splitfit_core.errors import InputError
 from splitfit_core.numbered import LABEL
 
 
-def table_of(data: Any) -> Table:
+def table_of(data: Any, *, lend: bool = False) -> Table:
     """A file, a data frame, a mapping of columns, a matrix, or a pair of one of those and labels.
 
-    A matrix's columns are named 1, 2, ..., and a pair's labels are the column "label".
+    A matrix's columns are named 1, 2, ..., and a pair's labels are the column "label". If the
+    caller can `lend` a matrix, unchanged for as long as the table is used, it need not be copied.
     """
     if isinstance(data, str | PathLike):
         return read_table(Path(data))
@@ -31,11 +32,20 @@ def table_of(data: Any) -> Table:
             x, np.zeros(cast(Any, x).shape[0]) if y is None else _labels(y)
         )
     columns = _columns(x)
+    lent = set(columns) if lend and _is_finite_matrix(x) else ()
     if y is not None:
         if LABEL in columns:
             raise InputError(f'a feature is named "{LABEL}", as the labels are; rename it.')
         columns[LABEL] = _labels(y)
-    return Table.from_columns(columns)
+    return Table.from_columns(columns, lent)
+
+
+def _is_finite_matrix(x: Any) -> bool:
+    if type(x) is not np.ndarray or x.dtype not in (np.float32, np.float64):
+        return False
+    # One NaN or infinity spoils a sum. So may an overflow, which costs only a copy.
+    with np.errstate(all="ignore"):
+        return bool(np.isfinite(x.sum()))
 
 
 def _columns(x: Any) -> dict[str, NDArray[Any]]:

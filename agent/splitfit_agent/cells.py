@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from splitfit_core.arrays import Array
 from splitfit_core.columns import canonical, quoted
@@ -65,20 +66,32 @@ def _all_finite(cells: pl.Series) -> bool:
     return floats and bool(np.isfinite(cells.to_numpy()).all())
 
 
+Cells = pl.Series | NDArray[np.floating]
+"""Tidy cells, or a view of finite numbers in a matrix that is someone else's."""
+
+
+def as_series(cells: Cells) -> pl.Series:
+    return cells if isinstance(cells, pl.Series) else pl.Series(cells.astype(np.float64))
+
+
 @dataclass(frozen=True)
 class Column:
     name: str
-    cells: pl.Series
+    held: Cells
     rows: pl.Series
+
+    @property
+    def cells(self) -> pl.Series:
+        return as_series(self.held)
 
     @cached_property
     def all_finite(self) -> bool:
         """Whether every cell is a finite number already, so that there is nothing to check."""
-        return _all_finite(self.cells)
+        return isinstance(self.held, np.ndarray) or _all_finite(self.held)
 
     def holds_numbers(self) -> bool:
         """Whether any cell is meant as a number. If so, every cell has to be one."""
-        if self.cells.dtype != pl.String:
+        if isinstance(self.held, np.ndarray) or self.held.dtype != pl.String:
             return True
         values = self.cells.drop_nulls().unique()
         numbers = values.cast(pl.Float64, strict=False)
@@ -88,6 +101,8 @@ class Column:
 
     def numbers(self, *, may_be_levels: bool = False) -> Array:
         """NaN where missing."""
+        if isinstance(self.held, np.ndarray):
+            return np.asarray(self.held, np.float64)
         if self.all_finite:
             return self.cells.to_numpy()
         or_levels = ", or name the column in --categorical" if may_be_levels else ""

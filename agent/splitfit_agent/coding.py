@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from splitfit_agent import sparse_columns
 from splitfit_agent.cells import Column
+from splitfit_agent.gathering import copy_columns
 from splitfit_agent.sparse_table import Matrix, SparseTable
 from splitfit_agent.table import Table
 from splitfit_core.arrays import Array
@@ -103,17 +104,21 @@ def encode_features(table: Table, coding: Coding, among: Mask | None = None) -> 
 
     # Column-major, as the table is.
     x = np.zeros((np.count_nonzero(coded), coding.width), order="F")
-    start, kept = 0, slice(None) if coded.all() else coded
+    start, whole, lent = 0, coded.all(), []
     for feature, column in features:
         if feature.levels:
-            place = places[feature.name][kept].astype(np.intp)
+            place = places[feature.name][coded].astype(np.intp)
             rows = np.flatnonzero(place)
             x[rows, start + place[rows] - 1] = 1.0
-        elif feature.fill is None:
-            x[:, start] = column.numbers()[kept]
+        elif isinstance(column.held, np.ndarray):
+            lent.append((x[:, start], column.held))
         else:
-            x[:, start] = np.nan_to_num(column.numbers()[kept], nan=feature.fill)
+            values = column.numbers() if whole else column.numbers()[coded]
+            x[:, start] = (
+                values if feature.fill is None else np.nan_to_num(values, nan=feature.fill)
+            )
         start += len(feature.columns)
+    copy_columns(lent, None if whole else np.flatnonzero(coded))
     return Design(x, coded, incomplete)
 
 
@@ -131,6 +136,10 @@ def response(target: Column, spec: FitSpec) -> Array:
 
 def positions(column: Column, levels: Sequence[str]) -> Array:
     """Each cell's place among the levels, or NaN if it has none."""
+    if column.all_finite and len(distinct := np.unique(column.numbers())) < len(column.rows):
+        # Only the distinct numbers need be spelled.
+        of_distinct = positions(Column(column.name, distinct, column.rows[: len(distinct)]), levels)
+        return of_distinct[np.searchsorted(distinct, column.numbers())]
     labels, place_of = column.labels(), {level: place for place, level in enumerate(levels)}
     level_of = matched(labels.drop_nulls().unique(), levels)
     known = pl.Series(list(level_of), dtype=pl.String)

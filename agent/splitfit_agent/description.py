@@ -105,7 +105,7 @@ def _complete_rows(columns: Sequence[Column]) -> pl.Series:
     rows = len(columns[0].cells)
     if rows == 0:
         raise InputError("there are no rows.")
-    gappy = [column for column in columns if column.cells.has_nulls()]
+    gappy = [column for column in columns if not column.all_finite and column.cells.has_nulls()]
     complete = pl.Series(np.ones(rows, bool))
     for column in gappy:
         complete &= column.cells.is_not_null()

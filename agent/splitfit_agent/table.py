@@ -4,7 +4,7 @@ import difflib
 import hashlib
 import io
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Container, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -13,20 +13,17 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from splitfit_agent.cells import EXACT_IN_FLOAT64, Column, tidy
-from splitfit_core.arrays import Array
+from splitfit_agent.cells import EXACT_IN_FLOAT64, Cells, Column, as_series, tidy
+from splitfit_agent.gathering import copy_columns
 from splitfit_core.columns import folded, in_order, is_number, quoted
 from splitfit_core.errors import InputError
-
-# Columns that are views of a row-major matrix share cache lines, which this many rows keep warm.
-_BLOCK_ROWS = 2048
 
 
 class Table:
     """Names may be empty or repeated: that is a fault only once such a column is asked for."""
 
-    def __init__(self, names: Sequence[str], cells: Sequence[pl.Series], rows: pl.Series) -> None:
-        """`cells` are tidy. `rows` holds the number by which messages refer to each row."""
+    def __init__(self, names: Sequence[str], cells: Sequence[Cells], rows: pl.Series) -> None:
+        """`rows` holds the number by which messages refer to each row."""
         self.names = tuple(names)
         self._positions = {name: position for position, name in enumerate(names)}
         self._uses = Counter(names)
@@ -36,16 +33,26 @@ class Table:
         """The same rows with no cell read in the light of another, if that may differ."""
 
     @classmethod
-    def from_columns(cls, columns: Mapping[str, NDArray[Any] | Sequence[Any]]) -> "Table":
-        """None and NaN are missing. Text is read as a file's cells are."""
+    def from_columns(
+        cls, columns: Mapping[str, NDArray[Any] | Sequence[Any]], lent: Container[str] = ()
+    ) -> "Table":
+        """None and NaN are missing. Text is read as a file's cells are.
+
+        The `lent` columns are not copied. They are finite floats, and must not change.
+        """
         arrays = {name: _as_array(name, values) for name, values in columns.items()}
         lengths = {len(array) for array in arrays.values()}
         if len(lengths) > 1:
             raise InputError(f"columns differ in length, from {min(lengths)} to {max(lengths)}.")
         rows = max(lengths, default=0)
-        numbers = _as_floats({name: a for name, a in arrays.items() if _fits_floats(a)}, rows)
+        floats = [name for name in arrays if name not in lent and _fits_floats(arrays[name])]
+        # polars holds these copies without copying them again.
+        copies = dict(zip(floats, np.empty((len(floats), rows)), strict=True))
+        copy_columns([(copies[name], arrays[name]) for name in floats])
         cells = [
-            tidy(pl.Series(numbers[name]) if name in numbers else _as_text(values))
+            arrays[name]
+            if name in lent
+            else tidy(pl.Series(copies[name]) if name in copies else _as_text(values))
             for name, values in columns.items()
         ]
         return cls(list(columns), cells, pl.Series(np.arange(rows) + 1))
@@ -71,7 +78,7 @@ class Table:
 
     def cells(self) -> list[pl.Series]:
         """One series for each of `names`."""
-        return list(self._cells)
+        return list(map(as_series, self._cells))
 
     def read_cell_by_cell(self) -> "Table":
         return self if self.cell_by_cell is None else self.cell_by_cell
@@ -86,7 +93,7 @@ class Table:
     def fingerprint(self) -> bytes:
         """A digest of names and values. Arrow's bytes and polars' hashes vary between versions."""
         digest = hashlib.sha256(np.array([len(self), len(self.names)], "<i8").tobytes())
-        for name, cells in zip(self.names, self._cells, strict=True):
+        for name, cells in zip(self.names, map(as_series, self._cells), strict=True):
             gappy = cells.has_nulls()
             if cells.dtype == pl.String:
                 digest.update(b"text" + _delimited([name, *cells.fill_null("")]))
@@ -193,7 +200,7 @@ class Table:
 
     def _frame(self) -> pl.DataFrame:
         # Its names are positions, since polars reads a name like "*" as a pattern.
-        columns = {str(position): column for position, column in enumerate(self._cells)}
+        columns = {str(position): column for position, column in enumerate(self.cells())}
         return pl.DataFrame({**columns, "row": self._rows})
 
     def _about_header(self) -> str:
@@ -220,16 +227,6 @@ def _fits_floats(array: NDArray[Any]) -> bool:
     if array.dtype.kind in "iu":
         return max(-int(array.min(initial=0)), int(array.max(initial=0))) < EXACT_IN_FLOAT64
     return array.dtype.kind in "bf"
-
-
-def _as_floats(arrays: Mapping[str, NDArray[Any]], rows: int) -> dict[str, Array]:
-    """Copies, which polars can hold without copying them again."""
-    copies = dict(zip(arrays, np.empty((len(arrays), rows)), strict=True))
-    for start in range(0, rows, _BLOCK_ROWS):
-        block = slice(start, start + _BLOCK_ROWS)
-        for name, array in arrays.items():
-            copies[name][block] = array[block]
-    return copies
 
 
 def _as_text(values: NDArray[Any] | Sequence[Any]) -> pl.Series:

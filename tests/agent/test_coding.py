@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from shared_data import shared_path
+from splitfit.data import table_of
 from splitfit_agent.coding import encode
 from splitfit_agent.description import describe
 from splitfit_agent.reading import read_table
@@ -132,3 +133,32 @@ def test_the_heart_hospitals_have_their_known_complete_rows():
     coded = [encode(table, spec, coding) for table in tables.values()]
     assert sum(len(rows.y) for rows in coded) == 740
     assert sum(rows.left_out for rows in coded) == 180
+
+
+@pytest.mark.parametrize("odd", [-0.0, 5e-324, 3e38, np.nan, np.inf])
+@pytest.mark.parametrize(
+    ("kind", "order"), [(np.float64, "C"), (np.float64, "F"), (np.float32, "C")]
+)
+def test_a_lent_matrix_is_coded_as_its_copy_is_and_is_left_alone(odd, kind, order):
+    random = np.random.default_rng(0)
+    x, y = random.normal(size=(5000, 3)), random.choice([-0.0, 0.0, 2.0, np.nan], 5000)
+    x[:, 2], x[7, 1], y[7] = random.integers(3, size=5000), odd, 2
+    x = x.astype(kind, order=order)
+    x.flags.writeable = False
+    spec = FitSpec(target="label", loss="logistic", categorical=("3",))
+    lent, copied = (table_of((x, y), lend=lend) for lend in (True, False))
+    assert np.shares_memory(lent.column("1").numbers(), x) == (
+        np.isfinite(odd) and kind is np.float64
+    )
+    assert lent.fingerprint() == copied.fingerprint()
+    assert Table.from_bytes(lent.to_bytes()).fingerprint() == copied.fingerprint()
+    if np.isinf(odd):
+        with pytest.raises(InputError, match='column "2" has an infinite value'):
+            describe(lent, spec)
+        return
+    assert describe(lent, spec) == describe(copied, spec)
+    coding, kept = agree(spec, {"a": describe(lent, spec)}), ~np.isnan(y + x[:, 1])
+    expected = np.c_[x[:, :2], x[:, 2] == 1, x[:, 2] == 2][kept].astype(float)
+    for rows in (encode(lent, spec, coding), encode(copied, spec, coding)):
+        assert rows.x.tobytes() == expected.tobytes()
+        np.testing.assert_array_equal(rows.y, y[kept] == 2)

@@ -53,7 +53,9 @@ def _ratios(x: Array, l1: float) -> Iterator[Ratio]:
 
 
 def _fit(x: Array, l1: float, tol: float) -> Array:
-    tables = {f"site-{n}": table_of(part) for n, part in enumerate(np.array_split(x, _SITES))}
+    tables = {
+        f"site-{n}": table_of(part, lend=True) for n, part in enumerate(np.array_split(x, _SITES))
+    }
     spec = FitSpec(method="covariance", target="", l1=l1, tol=tol)
     result = inprocess.run(spec, tables, "cpu", lambda _: None)
     assert isinstance(result, Precision)
