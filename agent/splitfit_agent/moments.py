@@ -68,18 +68,9 @@ def _about_the_mean(weights: Array, total: float, x: Array, names: list[str]) ->
                 f"change its unit so that it peaks between {_SMALLEST:g} and {_LARGEST:g}."
             )
     # Clipping makes a constant column's deviations exactly zero.
-    centres = np.clip(_sums(weights, x) / total, least, greatest)
+    centres = np.clip(weights @ x / total, least, greatest)
     deviations = x - centres
-    return [
-        centres,
-        _sums(weights, deviations),
-        _sums(weights, np.square(deviations, out=deviations)),
-    ]
-
-
-def _sums(weights: Array, x: Array) -> Array:
-    # A product by BLAS would wake numpy's threads, which then spin against torch's.
-    return np.asarray(np.einsum("i,ij->j", weights, x))
+    return [centres, weights @ deviations, weights @ np.square(deviations, out=deviations)]
 
 
 def _about_zero(total: Any, centre: Any, deviations: Any, squares: Any) -> tuple[Any, Any]:
