@@ -5,8 +5,6 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Literal, NoReturn, Unpack
 
-import msgspec
-
 from splitfit import engines, extensions, local_sites
 from splitfit.convergence import warn_of
 from splitfit.data import table_of
@@ -21,7 +19,6 @@ from splitfit_agent.policy import DEFAULT, ONE_OWNER, Policy
 from splitfit_agent.table import Table
 from splitfit_core import model
 from splitfit_core.errors import InputError
-from splitfit_core.job import METHODS
 from splitfit_core.numbered import LABEL
 
 Rules = str | PathLike[str] | Mapping[str, Any]
@@ -130,12 +127,4 @@ async def serve(
 def _policy(rules: Rules | None, default: Policy) -> Policy:
     if rules is None:
         return default
-    if isinstance(rules, str | PathLike):
-        return Policy.read(Path(rules))
-    try:
-        policy = msgspec.convert(rules, Policy)
-    except msgspec.ValidationError as error:
-        raise InputError(f"the policy is not valid: {error}.") from None
-    if unknown := sorted(set(policy.methods or ()).difference(METHODS)):
-        raise InputError(f'the policy is not valid: there is no method "{unknown[0]}".')
-    return policy
+    return Policy.read(Path(rules)) if isinstance(rules, str | PathLike) else Policy.of(rules)

@@ -26,13 +26,12 @@ _RENEWAL_RETRY_SECONDS = 60
 _LONGEST_SLEEP_SECONDS = 3600
 
 
-async def check(identity: Identity) -> None:
-    """Raise what keeps this member from its coordinator. A running agent keeps its stream."""
-    await identity.check()
-
-
 class Client:
-    def __init__(self, protocol: SiteProtocol, identity: Identity) -> None:
+    def __init__(
+        self, protocol: SiteProtocol, identity: Identity, thread: ThreadPoolExecutor | None = None
+    ) -> None:
+        """Agents in one process may share one `thread`, where hundreds would fight for the GIL."""
+        self._shared_thread = thread
         self._protocol = protocol
         self._identity = identity
         self._loss_logged = False
@@ -58,8 +57,8 @@ class Client:
                 await asyncio.sleep(backoff * random.uniform(0.5, 1))
                 backoff = min(2 * backoff, MAX_BACKOFF_SECONDS)
         finally:
-            while self._threads:
-                self._threads.popitem()[1].shutdown(wait=False, cancel_futures=True)
+            for job in list(self._threads):
+                self._release_thread(job, cancel=True)
 
     def _lose(self, error: SplitfitError) -> None:
         if isinstance(error, RefusedError):
@@ -105,7 +104,7 @@ class Client:
     def _hand_over(self, message: ToSite, outbox: Outbox[FromSite]) -> None:
         job, loop = message.job, asyncio.get_running_loop()
         if job not in self._threads:
-            self._threads[job] = ThreadPoolExecutor(1, f"job {job}")
+            self._threads[job] = self._shared_thread or ThreadPoolExecutor(1, f"job {job}")
 
         def answer() -> None:
             if answers := self._protocol.receive(message):
@@ -113,4 +112,8 @@ class Client:
 
         self._threads[job].submit(answer)
         if message.HasField("end"):
-            self._threads.pop(job).shutdown(wait=False)
+            self._release_thread(job, cancel=False)
+
+    def _release_thread(self, job: str, cancel: bool) -> None:
+        if (thread := self._threads.pop(job)) is not self._shared_thread:
+            thread.shutdown(wait=False, cancel_futures=cancel)

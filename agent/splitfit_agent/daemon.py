@@ -3,6 +3,7 @@
 import asyncio
 import logging
 from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
 from typing import NoReturn
@@ -28,8 +29,9 @@ async def run_agent(
     device: str = "auto",
     policy: Policy = DEFAULT,
     installed: Mapping[str, object] | None = None,
+    thread: ThreadPoolExecutor | None = None,
 ) -> NoReturn:
-    """Serve until cancelled, or refused by the coordinator. Many can share one event loop.
+    """Serve until cancelled, or refused by the coordinator. Many can share a loop and a `thread`.
 
     A `token` that this folder has already used is ignored. A `coordinator` address replaces the
     token's from now on. `installed` holds the owner's objects that jobs may name.
@@ -55,4 +57,4 @@ async def run_agent(
                 identity.move_to(coordinator)
             log.info('site "%s" on %s, with key %s', identity.name, chosen, identity.fingerprint)
             site = Site(identity.name, table, device, policy, ledger, installed)
-            await Client(SiteProtocol(site, records, identity, audit), identity).run()
+            await Client(SiteProtocol(site, records, identity, audit), identity, thread).run()

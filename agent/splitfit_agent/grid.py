@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import polars as pl
 
 from splitfit_agent import notation
+from splitfit_agent.batches import gather
 from splitfit_agent.cells import trimmed
-from splitfit_agent.gathering import gather
 from splitfit_agent.read_options import ReadOptions
 from splitfit_agent.table import Table
 from splitfit_core.columns import is_number

@@ -2,7 +2,7 @@
 
 import difflib
 import tomllib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Annotated
 
@@ -59,17 +59,25 @@ class Policy(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     max_epsilon: Annotated[float, Meta(gt=0, le=1e6)] | None = 10.0
 
     @staticmethod
-    def read(path: Path) -> "Policy":
+    def of(rules: Mapping[str, object], name: str = "the policy") -> "Policy":
         try:
-            rules = tomllib.loads(path.read_text("utf-8-sig"))
             _refuse_unknown("rule", rules, Policy.__struct_fields__)
             policy = msgspec.convert(rules, Policy)
             _refuse_unknown("method", policy.methods or (), METHODS)
-        except OSError as error:
-            raise InputError(f'cannot read the policy "{path}": {cause(error)}.') from None
         except (ValueError, msgspec.ValidationError) as error:
-            raise InputError(f'the policy "{path}" is not valid: {error}.') from None
+            raise InputError(f"{name} is not valid: {error}.") from None
         return policy
+
+    @staticmethod
+    def read(path: Path) -> "Policy":
+        name = f'the policy "{path}"'
+        try:
+            rules = tomllib.loads(path.read_text("utf-8-sig"))
+        except OSError as error:
+            raise InputError(f"cannot read {name}: {cause(error)}.") from None
+        except ValueError as error:
+            raise InputError(f"{name} is not valid: {error}.") from None
+        return Policy.of(rules, name)
 
     @property
     def private_limit(self) -> Budget | None:
@@ -89,8 +97,7 @@ class Policy(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
         # Parties that split the columns each have only some of those named.
         if spec.method != "sharing":
             self._allow_columns(set(spec.features).difference(spec.drop))
-        if spec.method in ("admm", "async", "dso", "private"):
-            self._allow_columns(spec.roles)
+            self._allow_columns(filter(None, spec.roles))
         if spec.method == "covariance" and not self.allow_curvature:
             raise PolicyError.of("allow_curvature", "a covariance is a fit's curvature")
         _allow("peers", self.peers, others)

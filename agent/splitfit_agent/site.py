@@ -30,7 +30,7 @@ from splitfit_agent.sparse_table import SparseTable
 from splitfit_agent.table import Table
 from splitfit_agent.workspace import Step, Workspace
 from splitfit_core import privacy
-from splitfit_core.arrays import Arrays, digest
+from splitfit_core.arrays import Arrays, digest, without_defaults
 from splitfit_core.columns import Description, quoted
 from splitfit_core.errors import InputError, SplitfitError
 from splitfit_core.job import FitSpec
@@ -101,7 +101,9 @@ class Site:
         if spec.privacy is not None and self._ledger is not None:
             self._ledger.check(opening.job, spec.privacy.precision(), self.policy)
         table, fingerprint = self._table(opening.job, spec, record)
-        terms, asked = digest(opening.sites, spec), digest(opening)
+        # Masks derive from these digests, so agents of different releases must agree on them.
+        terms = digest(opening.sites, without_defaults(spec))
+        asked = digest(terms, opening.analyst)
         if record is None or not _repeats(record, opening.round, asked):
             nothing = np.zeros(0, np.uint64)
             record = Record(fingerprint, opening, terms, opening.round, asked, {}, nothing)

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Iterator
+from functools import cache
 from typing import Any, TypeVar, get_origin
 
 import msgspec
@@ -70,6 +71,24 @@ def digest(*parts: object) -> bytes:
     for run in to_runs(parts):
         hashed.update(run)
     return hashed.digest()
+
+
+def without_defaults(value: Any) -> Any:
+    """Structs as dictionaries, which are the same in a later release that has added a field."""
+    if isinstance(value, tuple):
+        return [without_defaults(item) for item in value]
+    if not isinstance(value, msgspec.Struct):
+        return value
+    return {
+        name: without_defaults(getattr(value, name))
+        for name, default in _defaults(type(value)).items()
+        if default is msgspec.NODEFAULT or getattr(value, name) != default
+    }
+
+
+@cache
+def _defaults(kind: type[msgspec.Struct]) -> dict[str, object]:
+    return {field.name: field.default for field in msgspec.structs.fields(kind)}
 
 
 def _flatten(value: object) -> object:

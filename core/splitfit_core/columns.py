@@ -66,7 +66,7 @@ class Description(Struct, frozen=True):
     """Whether the site has rows to score its network on."""
 
 
-class Coding(Struct, frozen=True, dict=True):
+class Coding(Struct, frozen=True, dict=True, omit_defaults=True):
     """The columns of every site's design matrix, in order, and the classes that are y = 1 or 0."""
 
     features: tuple[Feature, ...]

@@ -34,7 +34,7 @@ _BULK_HEADROOM = 48
 """Bits above its scale that a 128-bit number may reach. That leaves 79 bits below."""
 
 
-class Field(Struct, frozen=True):
+class Field(Struct, frozen=True, omit_defaults=True):
     """An array in a reply: two's complement integers of `words` 64-bit words, times 2^exponent."""
 
     name: str

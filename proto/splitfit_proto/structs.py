@@ -1,13 +1,13 @@
 """Core structs to and from the messages that have the same field names."""
 
-from functools import cache
 from typing import Any, TypeVar
 
 import msgspec
 from google.protobuf.message import Message
 from google.protobuf.unknown_fields import UnknownFieldSet
-from msgspec import NODEFAULT, Struct
+from msgspec import Struct
 
+from splitfit_core.arrays import without_defaults
 from splitfit_core.errors import SplitfitError
 from splitfit_proto.stream_pb2 import Chunk
 
@@ -16,7 +16,8 @@ AnyStruct = TypeVar("AnyStruct", bound=Struct)
 
 
 def to_message(struct: Struct, kind: type[AnyMessage]) -> AnyMessage:
-    return kind(**_flatten(struct))
+    # Defaults stay off the wire, so an old agent refuses only the jobs that use a new option.
+    return kind(**without_defaults(struct))
 
 
 def from_message(message: Message, kind: type[AnyStruct]) -> AnyStruct:
@@ -35,24 +36,6 @@ def has_unknown_fields(message: Message) -> bool:
     known.CopyFrom(message)
     known.DiscardUnknownFields()
     return known.ByteSize() != message.ByteSize()
-
-
-@cache
-def _defaults(kind: type[Struct]) -> dict[str, object]:
-    return {field.name: field.default for field in msgspec.structs.fields(kind)}
-
-
-def _flatten(value: Any) -> Any:
-    if isinstance(value, tuple):
-        return [_flatten(item) for item in value]
-    if not isinstance(value, Struct):
-        return value
-    # Defaults stay off the wire, so an old agent refuses only the jobs that use a new option.
-    return {
-        name: _flatten(getattr(value, name))
-        for name, default in _defaults(type(value)).items()
-        if default is NODEFAULT or getattr(value, name) != default
-    }
 
 
 def _read(value: Any) -> Any:

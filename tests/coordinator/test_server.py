@@ -13,7 +13,6 @@ from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from scripted import EchoSite, echo_job
 from served import on_a_loop, serving, until
-from splitfit_agent.client import check
 from splitfit_coordinator.server import Server
 from splitfit_core.errors import InputError, SplitfitError
 from splitfit_proto import channels
@@ -185,7 +184,7 @@ async def test_health_checks_share_the_port():
 async def test_a_check_leaves_the_running_agents_stream_alone():
     async with serving() as served, bare_stream(served, "a") as stream:
         await stream.read()
-        await check(await served.member("a"))
+        await (await served.member("a")).check()
         job = start(served, echo_job(sites=("a",)))
         assert (await stream.read()).HasField("request")
         job.cancel()
@@ -193,7 +192,7 @@ async def test_a_check_leaves_the_running_agents_stream_alone():
         with pytest.raises(
             SplitfitError, match=f"cannot reach the coordinator at {served.address}"
         ):
-            await check(await served.member("a"))
+            await (await served.member("a")).check()
 
 
 @on_a_loop

@@ -1,13 +1,17 @@
 """The penalty's prox in a metric: the z-update, and the proximal Newton step."""
 
+from contextlib import suppress
+
 import numpy as np
-from scipy import linalg
+from threadpoolctl import ThreadpoolController
 
 from splitfit_core.arrays import Array
 from splitfit_core.errors import SplitfitError
 from splitfit_core.metric_prox.active_set import active_set
 from splitfit_core.metric_prox.multipliers import multipliers
 from splitfit_core.penalties import Coupled, Penalty
+
+_THREADS = ThreadpoolController()
 
 
 def times(metric: Array, v: Array) -> Array:
@@ -23,18 +27,27 @@ def prox_step(penalty: Penalty, metric: Array, gradient: Array, start: Array) ->
     """
     if metric.ndim == 1:
         return penalty.prox(start - gradient / metric, 1 / metric) - start
-    if isinstance(penalty, Coupled):
-        return multipliers(penalty, _definite(metric), gradient, start)
-    curvature = _definite(metric + np.diag(penalty.l2))
-    return active_set(penalty, curvature, gradient + penalty.l2 * start, start)
+    # numpy, SciPy and torch each have threads that spin when idle. Taking turns at steps this
+    # short, they cost more than they give.
+    with _THREADS.limit(limits=1, user_api="blas"):
+        return _full_step(penalty, metric, gradient, start)
 
 
-def _definite(matrix: Array) -> Array:
-    """Aliased columns make a Hessian singular. The least ridge that mends it is added."""
-    diagonal = np.diag(matrix)
-    ridge: Array = np.diag(np.where(diagonal > 0, diagonal, diagonal.max() or 1.0))
-    for weight in (1e-12, 1e-10, 1e-8, 1e-4):
-        # Half the ridge must do, so that every principal block factorises too.
-        if linalg.lapack.dpotrf(matrix + weight / 2 * ridge)[1] == 0:
-            return matrix + weight * ridge
+def _full_step(penalty: Penalty, metric: Array, gradient: Array, start: Array) -> Array:
+    # Aliased columns make a Hessian singular. The least ridge that mends it is added.
+    for ridge in (1e-12, 1e-10, 1e-8, 1e-4):
+        with suppress(np.linalg.LinAlgError):
+            if isinstance(penalty, Coupled):
+                # Half the ridge must do, so that every principal block factorises too.
+                np.linalg.cholesky(_stiffened(metric, 0.0, ridge / 2))
+                return multipliers(penalty, _stiffened(metric, 0.0, ridge), gradient, start)
+            curvature = _stiffened(metric, penalty.l2, ridge)
+            return active_set(penalty, curvature, gradient + penalty.l2 * start, start)
     raise SplitfitError("the sum of the sites' curvatures is not positive semidefinite.")
+
+
+def _stiffened(metric: Array, l2: Array | float, ridge: float) -> Array:
+    diagonal, matrix = np.diag(metric) + l2, metric.copy()
+    sizes = np.where(diagonal > 0, diagonal, diagonal.max() or 1.0)
+    np.fill_diagonal(matrix, diagonal + ridge * sizes)
+    return matrix

@@ -5,6 +5,7 @@ import multiprocessing
 import os
 import resource
 from collections.abc import Awaitable, Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from typing import TypeVar
 
@@ -13,11 +14,14 @@ Member = TypeVar("Member")
 _MOST_WITH_A_PROCESS_EACH = 8
 _IN_A_SHARED_PROCESS = 250
 
+WORKER = ThreadPoolExecutor(1, "agents")
+"""A process computes in one thread, as it would if it held a single agent."""
+
 
 @contextmanager
 def hosted(serve: Callable[[Member], Awaitable[None]], members: Sequence[Member]) -> Iterator[None]:
     """`serve` runs for each member until the block ends."""
-    allow_many_files()
+    _allow_many_files()
     share = 1 if len(members) <= _MOST_WITH_A_PROCESS_EACH else _IN_A_SHARED_PROCESS
     context = multiprocessing.get_context("forkserver")
     # torch is then imported once for all.
@@ -31,7 +35,7 @@ def hosted(serve: Callable[[Member], Awaitable[None]], members: Sequence[Member]
         yield
 
 
-def allow_many_files() -> None:
+def _allow_many_files() -> None:
     """An agent holds a socket, a lock and its databases."""
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))

@@ -3,15 +3,29 @@
 import re
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Sequence
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
+from pathlib import Path
 
+import numpy as np
 import psutil
 
 from splitfit.remote import Connection
+from splitfit_agent.daemon import run_agent
+from splitfit_agent.table import Table
+from splitfit_coordinator.authority import Authority
+from splitfit_core.arrays import Array
+from splitfit_core.job import FitSpec
 from splitfit_core.model import FitReport
-from splitfit_simulations.benchmarks.many_agents import ROWS_AT_A_SITE, SPEC, Fleet, data, enrolled
+from splitfit_simulations import processes
+from splitfit_simulations.benchmarks.hosts import WORKER, hosted
+from splitfit_simulations.partition import as_tables, by_label
+
+ROWS_AT_A_SITE, COLUMNS = 20, 30
+_SPEC = FitSpec(target="y", loss="logistic", l1=0.01)
 
 
 @dataclass(frozen=True)
@@ -20,6 +34,7 @@ class Cost:
 
     sites: int
     rounds: int
+    above_pooled: float
     seconds: float
     cpu_seconds: float
     bytes_in: float
@@ -30,44 +45,81 @@ class Cost:
 
 
 def measure(sites: int) -> Cost:
-    with enrolled(*data(sites * ROWS_AT_A_SITE), sites) as fleet:
-        connected, before = fleet.coordinator.peak_mib(), _meters(fleet)
-        with Connection(fleet.folder) as analyst:
-            fit = analyst.run(SPEC, (), 600, None, lambda _: None).fit
-        after, peak = _meters(fleet), fleet.coordinator.peak_mib()
+    x, y = _data(sites * ROWS_AT_A_SITE)
+    with ExitStack() as running:
+        root = Path(running.enter_context(tempfile.TemporaryDirectory()))
+        folder = root / "coordinator"
+        coordinator = running.enter_context(processes.coordinator(folder))
+        coordinator.listening_address()
+        idle = coordinator.peak_mib()
+        with closing(Authority(folder)) as authority:
+            members = [
+                (root / name, table.to_bytes(), authority.invite(name, "agent"))
+                for name, table in as_tables(x, y, by_label(y, sites)).items()
+            ]
+        running.enter_context(hosted(_serve, members))
+        coordinator.wait_for('site ".*" joined', times=sites, seconds=600)
+        connected, before = coordinator.peak_mib(), _meters(coordinator)
+        with Connection(folder) as analyst:
+            fit = analyst.run(_SPEC, (), 600, None, lambda _: None).fit
+        after, peak = _meters(coordinator), coordinator.peak_mib()
     assert isinstance(fit, FitReport)
+    assert fit.objective is not None
     seconds, cpu, received, sent = (
         (end - start) / fit.rounds for start, end in zip(before, after, strict=True)
     )
-    memory = (fleet.idle_mib, connected, peak)
-    return Cost(fit.sites, fit.rounds, seconds, cpu, received, sent, *memory)
-
-
-def _meters(fleet: Fleet) -> tuple[float, float, int, int]:
-    """The clock, the coordinator's CPU time, and the bytes in and out on its open connections."""
-    command = ["ss", "-tinH", "state", "established", f"sport = :{fleet.port}"]
-    sockets = subprocess.check_output(command, text=True)
-    received, sent = (
-        sum(map(int, re.findall(rf"bytes_{way}:(\d+)", sockets))) for way in ("received", "acked")
-    )
-    cpu = psutil.Process(fleet.coordinator.child.pid).cpu_times()
-    return time.monotonic(), cpu.user + cpu.system, received, sent
+    above = fit.objective - _pooled_objective(x, y)
+    return Cost(fit.sites, fit.rounds, above, seconds, cpu, received, sent, idle, connected, peak)
 
 
 def main(sizes: Sequence[int]) -> None:
     print(
-        "| Sites | Rounds | Seconds | Coordinator CPU seconds | kB in | kB out "
+        "| Sites | Rounds | Objective less pooled | Seconds | CPU seconds | kB in | kB out "
         "| Idle MiB | Connected MiB | Peak MiB |"
     )
-    print("|--:|--:|--:|--:|--:|--:|--:|--:|--:|")
+    print("|--:" * 10 + "|")
     for cost in map(measure, sizes):
         print(
-            f"| {cost.sites:,} | {cost.rounds} "
+            f"| {cost.sites:,} | {cost.rounds} | {cost.above_pooled:.0e} "
             f"| {cost.seconds:.2f} | {cost.cpu_seconds:.3f} "
             f"| {cost.bytes_in / 1000:,.0f} | {cost.bytes_out / 1000:,.0f} "
             f"| {cost.idle_mib:.0f} | {cost.connected_mib:.0f} | {cost.peak_mib:.0f} |",
             flush=True,
         )
+
+
+async def _serve(member: tuple[Path, bytes, str]) -> None:
+    folder, table, token = member
+    await run_agent(folder, Table.from_bytes(table), token=token, device="cpu", thread=WORKER)
+
+
+def _meters(coordinator: processes.Process) -> tuple[float, float, int, int]:
+    """The clock, the coordinator's CPU time, and the bytes in and out on its open connections."""
+    port = coordinator.listening_address().rpartition(":")[2]
+    command = ["ss", "-tinH", "state", "established", f"sport = :{port}"]
+    sockets = subprocess.check_output(command, text=True)
+    received, sent = (
+        sum(map(int, re.findall(rf"bytes_{way}:(\d+)", sockets))) for way in ("received", "acked")
+    )
+    cpu = psutil.Process(coordinator.child.pid).cpu_times()
+    return time.monotonic(), cpu.user + cpu.system, received, sent
+
+
+def _data(rows: int) -> tuple[Array, Array]:
+    random = np.random.default_rng(0)
+    x = random.normal(size=(rows, COLUMNS))
+    return x, (x[:, :5].sum(axis=1) + random.logistic(size=rows) > 0).astype(float)
+
+
+def _pooled_objective(x: Array, y: Array) -> float:
+    from sklearn.linear_model import LogisticRegression
+
+    x = x / x.std(axis=0)
+    pooled = LogisticRegression(
+        C=1 / (_SPEC.l1 * len(y)), l1_ratio=1, solver="saga", tol=1e-10, random_state=0
+    ).fit(x, y)
+    e = pooled.decision_function(x)
+    return float(np.mean(np.logaddexp(0, e) - y * e) + _SPEC.l1 * np.abs(pooled.coef_).sum())
 
 
 if __name__ == "__main__":

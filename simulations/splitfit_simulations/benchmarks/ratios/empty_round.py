@@ -30,7 +30,7 @@ from splitfit_core.job import FitSpec
 from splitfit_core.rounds import Ask, Request
 from splitfit_core.solution import Solution, SolutionReport
 from splitfit_core.sums import Layout, narrow, read_narrow
-from splitfit_simulations.benchmarks.hosts import hosted
+from splitfit_simulations.benchmarks.hosts import WORKER, hosted
 
 _ends: list[float] = []
 """When each round of the running job ended."""
@@ -101,4 +101,6 @@ async def _serve(member: tuple[Path, str]) -> None:
     folder, token = member
     site.STEPS["consensus"]["echo"] = _echo
     policy, installed = Policy(allow_unmasked=True), {"nothing": _Nothing()}
-    await run_agent(folder, token=token, device="cpu", policy=policy, installed=installed)
+    await run_agent(
+        folder, token=token, device="cpu", policy=policy, installed=installed, thread=WORKER
+    )
