@@ -66,9 +66,13 @@ def from_bytes(data: bytes | bytearray, kind: type[State]) -> State:
 
 
 def digest(*parts: object) -> bytes:
+    return digest_of(to_runs(parts))
+
+
+def digest_of(runs: Iterable[memoryview]) -> bytes:
     """A site digests every request, and BLAKE3 is several times faster than SHA-256."""
     hashed = blake3()
-    for run in to_runs(parts):
+    for run in runs:
         hashed.update(run)
     return hashed.digest()
 

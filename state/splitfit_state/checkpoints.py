@@ -2,6 +2,7 @@
 
 A small state is a row. SQLite is ten times slower than the disk with a large one, so that goes to
 whichever of two files the committed row does not name, and is synced before the new row names it.
+That row holds the file's digest, since a copy of the folder may pair it with a later file.
 """
 
 import hashlib
@@ -10,11 +11,12 @@ import sqlite3
 from collections.abc import Sequence
 from pathlib import Path
 
+from splitfit_core.arrays import digest_of
 from splitfit_state.database import Database
 from splitfit_state.folder import sync_folder
 
 TABLE = """CREATE TABLE checkpoints (
-    job TEXT PRIMARY KEY, size INTEGER NOT NULL, file INTEGER, data BLOB
+    job TEXT PRIMARY KEY, size INTEGER NOT NULL, file INTEGER, data BLOB NOT NULL
 )"""
 
 _LARGEST_ROW = 2**17
@@ -36,7 +38,7 @@ class Checkpoints:
             if size <= _LARGEST_ROW:
                 file, data = None, b"".join(runs)
             else:
-                file, data = _spare_file(connection, job), None
+                file, data = _spare_file(connection, job), digest_of(runs)
                 self._overwrite(self._path(job, file), runs)
             connection.execute(
                 "INSERT INTO checkpoints VALUES (:job, :size, :file, :data) "
@@ -45,7 +47,7 @@ class Checkpoints:
             )
 
     def read(self, job: str) -> bytes:
-        """Empty if there is none."""
+        """Empty if there is none, or its file is not the one that was committed."""
         with self._database.transaction(write=False) as connection:
             size, file, data = connection.execute(
                 "SELECT size, file, data FROM checkpoints WHERE job = ?", [job]
@@ -54,9 +56,10 @@ class Checkpoints:
                 return bytes(data)
             try:
                 with self._path(job, file).open("rb") as stored:
-                    return stored.read(size)
+                    state = stored.read(size)
             except FileNotFoundError:
                 return b""
+        return state if digest_of([memoryview(state)]) == data else b""
 
     def delete(self, job: str) -> None:
         """`sweep` once this is committed."""

@@ -57,11 +57,12 @@ def test_a_crash_before_the_commit_leaves_the_record_before(tmp_path):
         assert len(files(tmp_path)) <= 2
 
 
-@pytest.mark.parametrize("damage", ["row", "short file", "no file"])
+@pytest.mark.parametrize("damage", ["row", "short file", "later file", "no file"])
 def test_a_damaged_record_counts_as_lost(tmp_path, damage):
     Records(open_journal(tmp_path))["job"] = SMALL if damage == "row" else LARGE
     with sqlite3.connect(tmp_path / "journal.sqlite") as connection:
-        connection.execute("UPDATE checkpoints SET data = substr(data, 1, 20)")
+        connection.execute("UPDATE checkpoints SET data = substr(data, 1, 20) WHERE file IS NULL")
+    contents = {"short file": to_bytes(LARGE)[:-1], "later file": to_bytes(replace(LARGE, round=6))}
     for file in files(tmp_path):
-        file.write_bytes(file.read_bytes()[:-1]) if damage == "short file" else file.unlink()
+        file.write_bytes(contents[damage]) if damage in contents else file.unlink()
     assert (reopened(tmp_path), files(tmp_path)) == ({}, [])

@@ -21,7 +21,10 @@ def test_the_digests_of_a_job_and_a_request_are_those_of_the_first_release():
     _, record = site.describe(Opening("job", 1, sites, spec), None)
     ask = moments.ask(Coding((Feature("x"),)))
     record = site.answer(Request("job", 2, 1, sites, spec, ask), record)
-    assert (record.terms.hex()[:16], record.asked.hex()[:16]) == ("TERMS", "ASKED")
+    assert (record.terms.hex()[:16], record.asked.hex()[:16]) == (
+        "b3dd59dbcdf6d31b",
+        "e8884e994db35b0d",
+    )
 
 
 def test_a_mask_is_aes_ctr_with_a_new_counter_for_each_block():
