@@ -18,7 +18,7 @@ from splitfit_core.model import Model
 from splitfit_simulations.experiments.generated import sparse_vector
 
 SITES, ROWS_TO_A_COLUMN = 80, 50
-FULL, SMALL = 64_000, 800
+FULL, SMALL = 160_000, 800
 _STEP = 400
 """The fewest rows that divide into both sites and columns."""
 
