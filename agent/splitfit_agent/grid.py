@@ -36,7 +36,7 @@ def numbered(count: int) -> list[str]:
     return [str(position + 1) for position in range(count)]
 
 
-def table_of(grid: Grid, options: ReadOptions) -> Table:
+def tabulate(grid: Grid, options: ReadOptions) -> Table:
     if not grid.names:
         raise InputError("it has no header.")
     kept: dict[int, pl.Series] = {}

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from splitfit_agent import delimited, excel, json_lines, libsvm, parquet
 from splitfit_agent.decoding import Text, encoding_of
-from splitfit_agent.grid import table_of
+from splitfit_agent.grid import tabulate
 from splitfit_agent.read_options import DETECT, ReadOptions
 from splitfit_agent.source import Source, opened
 from splitfit_agent.table import Table
@@ -46,7 +46,7 @@ def _parse(source: Source, options: ReadOptions) -> tuple[Table, dict[str, str]]
             told, _ = _parse_text(Text(source, options.encoding), options)
             table.cell_by_cell = told.read_cell_by_cell()
         return table, form | {"encoding": encoding or "cp1252, assumed; see --encoding"}
-    return table_of(grid, options), grid.form
+    return tabulate(grid, options), grid.form
 
 
 def _parse_text(text: Text, options: ReadOptions) -> tuple[Table, dict[str, str]]:
@@ -56,4 +56,4 @@ def _parse_text(text: Text, options: ReadOptions) -> tuple[Table, dict[str, str]
         grid = json_lines.parse(b"".join(text.blocks()))
     else:
         grid = delimited.parse(text, options)
-    return table_of(grid, options), grid.form
+    return tabulate(grid, options), grid.form

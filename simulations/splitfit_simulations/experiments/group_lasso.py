@@ -12,7 +12,7 @@ from splitfit_core.options import Group
 from splitfit_simulations.experiments.generated import standardised
 from splitfit_simulations.experiments.watching import Watched, watch
 
-FULL, SMALL = (400, 200, 20, 10, 10), (60, 12, 5, 2, 3)
+FULL, SMALL = (200, 200, 100, 10, 10), (60, 12, 5, 2, 3)
 """Rows, groups, columns in a group, groups that matter, and parties."""
 
 
