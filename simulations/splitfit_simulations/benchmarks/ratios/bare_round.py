@@ -55,6 +55,7 @@ async def bare_fleet(clients: int) -> AsyncIterator[BareFleet]:
     ca, key = to_pem(issuer.certificate), new_key()
     pair = key_to_pem(key), to_pem(issuer.for_server(key.public_key(), until))
     server = grpc.aio.server(options=_ANY_SIZE)
+    methods: dict[str, grpc.RpcMethodHandler[bytes, bytes]]
     methods = {"Attend": grpc.stream_stream_rpc_method_handler(fleet.attend)}
     server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler("Bare", methods)])
     port = server.add_secure_port("127.0.0.1:0", grpc.ssl_server_credentials([pair], ca, True))
@@ -81,6 +82,7 @@ async def _echo(member: tuple[int, bytes, bytes, bytes]) -> None:
     ]
     credentials = grpc.ssl_channel_credentials(*pems)
     async with grpc.aio.secure_channel(f"127.0.0.1:{port}", credentials, options) as channel:
+        call: grpc.aio.StreamStreamCall[bytes, bytes]
         call = channel.stream_stream("/Bare/Attend")(wait_for_ready=True)
         async for message in call:
             await call.write(np.frombuffer(message).tobytes())
