@@ -58,7 +58,7 @@ def ratios() -> Iterator[Ratio]:
             runs.append(peers.at_loosest(name, script, solver, tol, patience=fastest))
             fastest = min((run.seconds for run in runs if run.gap <= GAP), default=math.inf)
         for run in runs:
-            most = 2 if run.seconds == fastest else None
+            most = 2.0 if run.seconds == fastest else None
             yield Ratio(measure, seconds, run.label, run.seconds, "s", most)
         for solver, most in (("admm", 0.1), ("lbfgs", None)):
             arguments = solver, _SITES, optimum * (1 + GAP), 11 * seconds
