@@ -32,6 +32,8 @@ RUN groupadd --gid 10001 splitfit \
     && install -d -o splitfit -g splitfit -m 0700 /state /token /results
 ENV PATH=/opt/splitfit/bin:$PATH
 ENV SPLITFIT_STATE=/state
+# numba would cache beside the source, which this user cannot write.
+ENV NUMBA_CACHE_DIR=/state/numba
 COPY --chmod=0644 docker/health.py /opt/health.py
 USER 10001:10001
 WORKDIR /state
@@ -48,7 +50,5 @@ CMD ["splitfit", "coordinator"]
 FROM runtime AS agent
 COPY --from=libraries-with-torch /opt/splitfit /opt/splitfit
 COPY --from=project /project /opt/splitfit
-# numba would cache beside the source, which this user cannot write.
-ENV NUMBA_CACHE_DIR=/state/numba
 HEALTHCHECK --timeout=20s --start-period=2m CMD ["python", "/opt/health.py", "agent"]
 CMD ["splitfit", "agent"]

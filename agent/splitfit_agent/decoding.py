@@ -49,8 +49,6 @@ class Text:
 
     def __init__(self, source: Source, encoding: str | None) -> None:
         self._source, self._encoding = source, encoding
-        self.opening = next(self.blocks())
-        """The first of the blocks."""
 
     def lines(self) -> Iterator[bytes]:
         return chain.from_iterable(map(io.BytesIO, self.blocks()))
@@ -97,8 +95,12 @@ class Text:
 
 
 def _decoded(source: Source, encoding: str, errors: str = "strict") -> Iterator[str]:
+    name = codecs.lookup(encoding).name
+    if name in ("utf-16", "utf-32") and not source.opening().startswith(tuple(_MARKS)):
+        # Python's decoder of blocks insists on a mark.
+        name += "-le"
     try:
-        yield from codecs.iterdecode(source.blocks(), encoding, errors)
+        yield from codecs.iterdecode(source.blocks(), name, errors)
     except UnicodeError:
         if errors == "strict":
             raise

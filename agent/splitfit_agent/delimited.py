@@ -48,7 +48,7 @@ class _Shape:
 
 def parse(text: Text, options: ReadOptions) -> Grid:
     separator, skipped = options.separator_mark, options.skip or 0
-    if note := _EXCELS_NOTE.match(text.opening):
+    if note := _EXCELS_NOTE.match(next(text.lines())):
         separator, skipped = separator or note[1].decode(), skipped or 1
     opening = _opening(islice(text.lines(), skipped, None))
     separator = separator or _choose_separator(opening, options)

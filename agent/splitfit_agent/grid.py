@@ -39,6 +39,7 @@ def numbered(count: int) -> list[str]:
 def tabulate(grid: Grid, options: ReadOptions) -> Table:
     if not grid.names:
         raise InputError("it has no header.")
+    names = {at: name.strip() for at, name in enumerate(grid.names)}
     kept: dict[int, pl.Series] = {}
 
     def written() -> Iterator[Columns]:
@@ -58,9 +59,8 @@ def tabulate(grid: Grid, options: ReadOptions) -> Table:
     with suppress(_NotPlainError):
         found = gather(plain, len(grid.rows))
     if found is None:
-        found, by_cell = _in_notation(written, len(grid.rows), options.decimal)
+        found, by_cell = _in_notation(written, names, len(grid.rows), options.decimal)
 
-    names = {at: name.strip() for at, name in enumerate(grid.names)}
     used = [at for at, name in names.items() if name or _holds_data(found[at], first=at == 0)]
     if not used:
         raise InputError("it has no header.")
@@ -74,10 +74,13 @@ def tabulate(grid: Grid, options: ReadOptions) -> Table:
 
 
 def _in_notation(
-    written: Callable[[], Iterator[Columns]], most_rows: int, given: str | None
+    written: Callable[[], Iterator[Columns]],
+    names: dict[int, str],
+    most_rows: int,
+    given: str | None,
 ) -> tuple[Columns, Columns]:
     """The columns, and again those that differ when no cell is read in the light of another."""
-    marks, differing = notation.marks_of(written(), given), set[int]()
+    marks, differing = notation.marks_of(written(), names, given), set[int]()
 
     def by_column() -> Iterator[Columns]:
         for batch in written():

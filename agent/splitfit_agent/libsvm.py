@@ -2,6 +2,7 @@
 
 import io
 import re
+from collections.abc import Iterable
 
 import numpy as np
 import polars as pl
@@ -13,10 +14,11 @@ from splitfit_core.arrays import Array
 from splitfit_core.errors import InputError
 from splitfit_core.numbered import LABEL, LARGEST_NUMBER, Numbered
 
+# Blank lines, comments and rows of zeros.
+_PREAMBLE = re.compile(rb"(?:[ \t]*[-+.\deE]*+[ \t]*(?:#.*)?\n)*+")
 # Loose about the label and the value, so that a faulty LIBSVM file is not refused as faulty CSV.
-_OPENING = re.compile(
+_FIRST_PAIR = re.compile(
     rb"""
-    (?: [ \t]* [-+.\deE]*+ [ \t]* (?:\#.*)? \n )*+   # blank lines, comments and rows of zeros
     [ \t]* (?: (?: [-+]?[\d.,]+ (?:[eE][-+]?\d+)? | \w+ ) [ \t]+ )?
     (?: qid | -?\d+ ) : [^\s,;:|]* (?:,\d+)? \s
     """,
@@ -31,8 +33,12 @@ _NOT_FINITE = "has NaN or an infinity; LIBSVM has no missing values, so correct 
 _TOO_WIDE = f"has an index above {LARGEST_NUMBER:,}; number the columns more closely."
 
 
-def is_libsvm(data: bytes) -> bool:
-    return _OPENING.match(data) is not None
+def is_libsvm(blocks: Iterable[bytes]) -> bool:
+    """Each block is whole lines."""
+    for block in blocks:
+        if rest := _PREAMBLE.sub(b"", block, count=1):
+            return _FIRST_PAIR.match(rest) is not None
+    return False
 
 
 def parse(data: bytes) -> SparseTable:

@@ -23,7 +23,7 @@ def may_differ(cells: pl.Series) -> bool:
 
 
 def marks_of(
-    batches: Iterable[Mapping[int, pl.Series]], given: str | None
+    batches: Iterable[Mapping[int, pl.Series]], names: Mapping[int, str], given: str | None
 ) -> dict[int, str | None]:
     """Each column's decimal mark. Its own cells decide; then `given`; then the other columns.
 
@@ -36,7 +36,8 @@ def marks_of(
             fitting[at] = _fitting(cells, fitting.get(at, _SIGNS))
             if len(fitting[at]) > 1 and cells.str.contains(",", literal=True).any():
                 with_commas.add(at)
-    clues = {marks[0] for marks in fitting.values() if len(marks) == 1}
+    # A column with no name may be the rows' names, which say nothing of the data.
+    clues = {marks[0] for at, marks in fitting.items() if len(marks) == 1 and names[at]}
     usual = given or (clues.pop() if len(clues) == 1 else None)
 
     def mark(at: int) -> str | None:

@@ -1,5 +1,6 @@
 """A file of any format to a table. Its contents say which format, and never its name."""
 
+from itertools import islice
 from pathlib import Path
 
 from splitfit_agent import delimited, excel, json_lines, libsvm, parquet
@@ -50,9 +51,9 @@ def _parse(source: Source, options: ReadOptions) -> tuple[Table, dict[str, str]]
 
 
 def _parse_text(text: Text, options: ReadOptions) -> tuple[Table, dict[str, str]]:
-    if options.separator is None and libsvm.is_libsvm(text.opening):
+    if options.separator is None and libsvm.is_libsvm(text.blocks()):
         return libsvm.parse(b"".join(text.blocks())), {"format": "LIBSVM"}
-    if json_lines.is_json(text.opening):
+    if json_lines.is_json(b"".join(islice(text.blocks(), 2))):
         grid = json_lines.parse(b"".join(text.blocks()))
     else:
         grid = delimited.parse(text, options)

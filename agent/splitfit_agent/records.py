@@ -15,13 +15,15 @@ class Records(MutableMapping[str, Record]):
     """By job. The disk is read only after a restart."""
 
     def __init__(self, journal: Database) -> None:
+        self._journal = journal
         self._checkpoints = Checkpoints(journal)
         self._latest: dict[str, Record] = {}
 
     def __getitem__(self, job: str) -> Record:
         if job not in self._latest:
+            data = self._checkpoints.read(job)
             try:
-                self._latest[job] = from_bytes(self._checkpoints.read(job), Record)
+                self._latest[job] = from_bytes(data, Record)
             except (msgspec.DecodeError, ValueError, SplitfitError):
                 # A record that cannot be read is a lost one: the coordinator starts the fit again.
                 del self[job]
@@ -36,6 +38,7 @@ class Records(MutableMapping[str, Record]):
         self._latest.pop(job, None)
         self._checkpoints.delete(job)
         self._checkpoints.sweep()
+        self._journal.empty_log()
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._checkpoints.jobs())

@@ -128,7 +128,7 @@ class Site:
         partial = ask.sites and ask.reply.words
         if partial and ask.sites not in spec.groups_of(request.sites, request.round):
             raise SplitfitError("it was asked for a sum over sites that are not its group.")
-        asked = digest(record.terms, replace(ask, letters=()))
+        asked = digest(record.terms, ask.step, ask.coding.digest, ask.arrays, ask.reply, ask.sites)
         if _repeats(record, request.round, asked):
             return record
         step = STEPS[spec.method].get(ask.step)

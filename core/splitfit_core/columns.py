@@ -11,6 +11,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
+from splitfit_core.arrays import digest, without_defaults
 from splitfit_core.numbered import Numbered
 from splitfit_core.training import TensorSpec
 
@@ -66,7 +67,7 @@ class Description(Struct, frozen=True):
     """Whether the site has rows to score its network on."""
 
 
-class Coding(Struct, frozen=True, dict=True, omit_defaults=True):
+class Coding(Struct, frozen=True, dict=True):
     """The columns of every site's design matrix, in order, and the classes that are y = 1 or 0."""
 
     features: tuple[Feature, ...]
@@ -76,6 +77,10 @@ class Coding(Struct, frozen=True, dict=True, omit_defaults=True):
     """All of them, for the multinomial loss."""
     numbered: Numbered | None = None
     """In place of `features`."""
+
+    @cached_property
+    def digest(self) -> bytes:
+        return digest(without_defaults(self))
 
     @cached_property
     def width(self) -> int:

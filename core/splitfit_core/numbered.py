@@ -17,7 +17,7 @@ LARGEST_NUMBER = 2**24
 _NAME = re.compile(r"0|[1-9][0-9]{0,8}")
 
 
-class Numbered(Struct, frozen=True, omit_defaults=True):
+class Numbered(Struct, frozen=True):
     """The columns from `first` to `last`, both included, less those in `dropped`."""
 
     first: int

@@ -17,7 +17,7 @@ class Letter(Struct, frozen=True):
     body: bytes
 
 
-class Ask(Struct, frozen=True, omit_defaults=True):
+class Ask(Struct, frozen=True):
     """What a method wants summed. It holds all that a site needs beside its own state."""
 
     step: str

@@ -26,6 +26,7 @@ class Checkpoints:
     def __init__(self, database: Database) -> None:
         self._database = database
         self._folder = database.path.with_suffix(".checkpoints")
+        self._synced: set[Path] = set()
         self.sweep()
 
     def jobs(self) -> list[str]:
@@ -65,7 +66,9 @@ class Checkpoints:
         """`sweep` once this is committed."""
         with self._database.transaction() as connection:
             # On a full disk, this makes the room for the commit.
-            self._path(job, _spare_file(connection, job)).unlink(missing_ok=True)
+            spare = self._path(job, _spare_file(connection, job))
+            spare.unlink(missing_ok=True)
+            self._synced.discard(spare)
             connection.execute("DELETE FROM checkpoints WHERE job = ?", [job])
 
     def sweep(self) -> None:
@@ -75,22 +78,23 @@ class Checkpoints:
             for path in self._folder.glob("*.[01]"):
                 if path.stem not in kept:
                     path.unlink()
+                    self._synced.discard(path)
 
     def _path(self, job: str, file: int) -> Path:
         # A job's name comes off the wire.
         return self._folder / f"{hashlib.sha256(job.encode()).hexdigest()[:32]}.{file}"
 
     def _overwrite(self, path: Path, runs: Sequence[memoryview]) -> None:
-        new = not path.exists()
         self._folder.mkdir(mode=0o700, exist_ok=True)
         # Not truncated: blocks that a file already has are quicker to write.
         with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT, 0o600), "wb") as file:
             file.writelines(runs)
             file.flush()
             os.fsync(file.fileno())
-        if new:
+        if path not in self._synced:
             sync_folder(self._folder)
             sync_folder(self._folder.parent)
+            self._synced.add(path)
 
 
 def _spare_file(connection: sqlite3.Connection, job: str) -> int:

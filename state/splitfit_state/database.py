@@ -53,6 +53,16 @@ class Database:
             with self._connection:
                 yield self._connection
 
+    def empty_log(self) -> None:
+        """What was deleted stays in the write-ahead log until then. A reader may prevent it."""
+        with self._lock, self._explaining():
+            # Not waiting, or a paused reader would hold up every job.
+            self._connection.execute("PRAGMA busy_timeout = 0")
+            try:
+                self._connection.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+            finally:
+                self._connection.execute(f"PRAGMA busy_timeout = {1000 * _BUSY_SECONDS}")
+
     def close(self) -> None:
         with self._lock:
             self._connection.close()

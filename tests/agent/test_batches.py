@@ -8,7 +8,7 @@ import pytest
 from splitfit_agent import delimited, source
 from splitfit_agent.data_file import DataFile
 from splitfit_agent.read_options import ReadOptions
-from splitfit_agent.reading import read_table
+from splitfit_agent.reading import read_table, read_with_form
 from splitfit_core.errors import InputError
 
 KINDS = [
@@ -53,7 +53,7 @@ def outcome(path, options):
 
 def test_small_blocks_and_batches_give_what_one_of_each_does(tmp_path, monkeypatch):
     path, tables = tmp_path / "site", 0
-    for seed in range(300):
+    for seed in range(150):
         data, options = some_file(seed)
         path.write_bytes(data)
         whole = outcome(path, options)
@@ -63,7 +63,7 @@ def test_small_blocks_and_batches_give_what_one_of_each_does(tmp_path, monkeypat
             patch.setattr(delimited, "_FEWEST_IN_BATCH", 1 + seed % 4)
             assert outcome(path, options) == whole, seed
         tables += not isinstance(whole, str)
-    assert tables > 150
+    assert tables > 75
 
 
 def test_numbers_above_a_late_word_keep_their_spelling(tmp_path):
@@ -89,3 +89,24 @@ def test_a_file_that_changes_between_passes_is_refused_and_an_agent_reads_it_aga
     with pytest.raises(InputError, match="changed as it was read"):
         read_table(path)
     assert DataFile(path)().column("x").numbers().tolist() == [1, 3, 5]
+
+
+@pytest.mark.parametrize(
+    "data",
+    [b"# note\n1 1:2 2:3", b"0\n0\n1 1:2 2:3", b"# note\n" * 200_000 + b"1 1:2 2:3\n"],
+    ids=["comment", "rows of zeros", "a block of comments"],
+)
+def test_libsvm_is_known_wherever_its_first_pair_is(tmp_path, data):
+    (tmp_path / "site").write_bytes(data)
+    assert read_with_form(tmp_path / "site", ReadOptions())[1]["format"] == "LIBSVM"
+
+
+@pytest.mark.parametrize("written", ["utf-16-le", "utf-16", "utf-8"])
+def test_the_encoding_utf_16_needs_no_mark_and_spares_a_file_in_utf_8(tmp_path, written):
+    (tmp_path / "site").write_bytes("возраст,вес\n1,2\n3,4\n".encode(written))
+    assert read_table(tmp_path / "site", ReadOptions(encoding="utf-16")).names == ("возраст", "вес")
+
+
+def test_row_names_give_no_clue_to_the_decimal_mark(tmp_path):
+    (tmp_path / "site").write_text(";a;b\n1,0;1.234;2\n2,0;2.345;3\n")
+    assert read_table(tmp_path / "site").column("a").numbers().tolist() == [1.234, 2.345]

@@ -1,5 +1,8 @@
+import errno
 import sqlite3
 from contextlib import closing
+from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -7,10 +10,11 @@ from msgspec.structs import replace
 
 from scripted import SPEC
 from splitfit_agent.journal import open_journal
-from splitfit_agent.record import Record
+from splitfit_agent.record import MaskKeys, Record
 from splitfit_agent.records import Records
 from splitfit_core.arrays import to_bytes
 from splitfit_core.rounds import Opening
+from splitfit_state.database import StorageError
 
 OPENING = Opening("job", 1, ("a", "b"), SPEC, "ann")
 SMALL = Record(b"data", OPENING, b"terms", 4, b"asked", {"x": np.eye(2)}, np.zeros(3, np.uint64))
@@ -66,3 +70,21 @@ def test_a_damaged_record_counts_as_lost(tmp_path, damage):
     for file in files(tmp_path):
         file.write_bytes(contents[damage]) if damage in contents else file.unlink()
     assert (reopened(tmp_path), files(tmp_path)) == ({}, [])
+
+
+def test_a_passing_fault_of_the_disk_loses_no_record(tmp_path, monkeypatch):
+    Records(open_journal(tmp_path))["job"] = LARGE
+    records = Records(open_journal(tmp_path))
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "open", Mock(side_effect=OSError(errno.EMFILE, "too many files")))
+        with pytest.raises(StorageError):
+            records.get("job")
+    assert records["job"].round == LARGE.round
+
+
+def test_a_deleted_records_keys_are_in_no_file(tmp_path):
+    records, secret = Records(open_journal(tmp_path)), b"a secret of thirty-two bytes...."
+    for record in (SMALL, LARGE, LARGE, SMALL):
+        records["job"] = replace(record, keys=MaskKeys(1, secret))
+    del records["job"]
+    assert not any(secret in file.read_bytes() for file in tmp_path.rglob("*") if file.is_file())

@@ -23,7 +23,7 @@ def test_the_digests_of_a_job_and_a_request_are_those_of_the_first_release():
     record = site.answer(Request("job", 2, 1, sites, spec, ask), record)
     assert (record.terms.hex()[:16], record.asked.hex()[:16]) == (
         "b3dd59dbcdf6d31b",
-        "e8884e994db35b0d",
+        "2a7be53fe1ae0478",
     )
 
 

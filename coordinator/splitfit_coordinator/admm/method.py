@@ -27,7 +27,7 @@ MOST_ROUNDS = 1000
 _STIFFEST = 1e12
 # These are shares of the objective's scale: what rounding hides, a Newton decrement so small that
 # rows which still escape will do so for ever, and one at which standard errors have seven digits.
-_ROUNDING = 3e-14
+ROUNDING = 3e-14
 _ESCAPED = 1e-10
 _SETTLED = 1e-16
 _IDLE_ROUNDS = 4
@@ -109,7 +109,7 @@ class Admm(Struct, tag=True):
 
     @property
     def tolerance(self) -> float:
-        return max(self.plan.tol * self._size, _ROUNDING * self.objective_scale)
+        return max(self.plan.tol * self._size, ROUNDING * self.objective_scale)
 
     @property
     def _size(self) -> float:
@@ -180,7 +180,7 @@ class Admm(Struct, tag=True):
         """`point` is None after an overflow."""
         problem, plan, polish, consensus = self.problem, self.plan, self.polish, self.consensus
         if polish is not None:
-            rounding = _ROUNDING * self.objective_scale
+            rounding = ROUNDING * self.objective_scale
             if point is not None and polish.accepts(problem, point, sums, rounding):
                 return self._polish_from(point)
             if polish.shorten(overflowed=point is None):
@@ -253,7 +253,7 @@ class Admm(Struct, tag=True):
 
     def _note(self, step: NewtonStep) -> NewtonStep:
         self.decrement = step.decrement
-        idle = step.decrement <= 1e-3 * _ROUNDING * self.objective_scale
+        idle = step.decrement <= 1e-3 * ROUNDING * self.objective_scale
         self.idle_rounds = self.idle_rounds + 1 if idle else 0
         return step
 

@@ -11,6 +11,7 @@ import numpy as np
 from msgspec import Struct
 
 from splitfit_coordinator.admm import certificate
+from splitfit_coordinator.admm.method import ROUNDING
 from splitfit_coordinator.dso.pace import Pace
 from splitfit_coordinator.dso.ring import Ring
 from splitfit_coordinator.outcome import Outcome
@@ -25,8 +26,6 @@ LAPS_PER_CHECK = 10
 _TOL = 1e-3
 _MOST_LAPS = 1000
 _CHECK_ROUNDS = 2
-# The share of the objective's scale that rounding hides.
-_ROUNDING = 3e-14
 
 
 class Dso(Struct, tag=True):
@@ -131,7 +130,7 @@ class Dso(Struct, tag=True):
             dual_residual=math.sqrt(dual_travel / problem.rows),
         )
         tol, laps = problem.spec.tol or _TOL, self._laps_that_fit(round)
-        rounding = _ROUNDING * problem.slope_scale * problem.predictor_scale
+        rounding = ROUNDING * problem.slope_scale * problem.predictor_scale
         certified = gap <= max(tol * self.objective, rounding)
         if certified or laps < 1:
             status: Status = "optimal" if certified else "max_rounds"

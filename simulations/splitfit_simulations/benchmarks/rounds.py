@@ -6,6 +6,7 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from splitfit.engines import inprocess
+from splitfit_coordinator.admm.plan import LARGEST_HESSIAN
 from splitfit_core.losses import LOSSES
 from splitfit_core.model import FitReport
 from splitfit_simulations.cases import CASES
@@ -21,8 +22,11 @@ def main(folder: Path) -> None:
             replace(case.spec, polish=False, tol=tol),
             replace(case.spec, metric="diagonal", tol=tol, max_rounds=300),
         )
-        fits = [inprocess.run(spec, tables, "cpu", lambda _: None).fit for spec in specs]
+        # ADMM alone takes many minutes on wide data.
+        tried = specs[:1] if max(t.width for t in tables.values()) > LARGEST_HESSIAN else specs
+        fits = [inprocess.run(spec, tables, "cpu", lambda _: None).fit for spec in tried]
         rounds = [f"over {fit.rounds}" if fit.stopped_short else str(fit.rounds) for fit in fits]
+        rounds += ["not run"] * (len(specs) - len(tried))
         fit = fits[0]
         assert isinstance(fit, FitReport)
         gap = "none" if fit.gap is None else f"{fit.gap / abs(case.optimum):.0e}"

@@ -116,7 +116,12 @@ def _pooled_objective(x: Array, y: Array) -> float:
 
     x = x / x.std(axis=0)
     pooled = LogisticRegression(
-        C=1 / (_SPEC.l1 * len(y)), l1_ratio=1, solver="saga", tol=1e-10, random_state=0
+        C=1 / (_SPEC.l1 * len(y)),
+        l1_ratio=1,
+        solver="saga",
+        tol=1e-10,
+        max_iter=10**5,
+        random_state=0,
     ).fit(x, y)
     e = pooled.decision_function(x)
     return float(np.mean(np.logaddexp(0, e) - y * e) + _SPEC.l1 * np.abs(pooled.coef_).sum())

@@ -82,7 +82,8 @@ async def _echo(member: tuple[int, bytes, bytes, bytes]) -> None:
     ]
     credentials = grpc.ssl_channel_credentials(*pems)
     async with grpc.aio.secure_channel(f"127.0.0.1:{port}", credentials, options) as channel:
-        call: grpc.aio.StreamStreamCall[bytes, bytes]
-        call = channel.stream_stream("/Bare/Attend")(wait_for_ready=True)
+        attend: grpc.aio.StreamStreamMultiCallable[bytes, bytes]
+        attend = channel.stream_stream("/Bare/Attend")
+        call = attend(wait_for_ready=True)
         async for message in call:
             await call.write(np.frombuffer(message).tobytes())
