@@ -57,11 +57,14 @@ async def test_files_threads_and_objects_are_flat_after_jobs_and_reconnects(tmp_
             return live_objects(), psutil.Process().num_fds(), threading.active_count()
 
         objects, files, threads = await usage_after(range(10))
-        later_objects, later_files, later_threads = await usage_after(range(10, 70))
+        midway, _, _ = await usage_after(range(10, 40))
+        later_objects, later_files, later_threads = await usage_after(range(40, 70))
         agent.cancel()
         await asyncio.wait([agent])
 
     # One leaked for each job would be 60. A socket may be closing, and pools fill on demand.
     assert later_files - files <= 3
     assert later_threads - threads <= 6
-    assert {kind: n for kind, n in (later_objects - objects).items() if n >= 50} == {}
+    # A leak shows in both halves, where a late import or a cache that fills shows in one.
+    steady = (midway - objects) & (later_objects - midway)
+    assert {kind: n for kind, n in steady.items() if n >= 25} == {}
