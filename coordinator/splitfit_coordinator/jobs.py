@@ -83,6 +83,8 @@ class Jobs:
                 await self._end(status.id, _failure(error))
                 continue
             log.info("job %s resumes at round %d", state.id, state.round)
+            for note in state.notes[len(status.notes) :]:
+                log.warning("job %s: %s", state.id, note)
             job = self._open[state.id] = _OpenJob(state, latest=_last_round(state))
             if state.round > 1:
                 self._start(job)

@@ -113,7 +113,7 @@ class Path(Struct, tag=True):
                 at, outcome.z[at], outcome.status, outcome.objective, outcome.gap
             )
         else:
-            self.scoring[f"score {name}"] = lane.fold, step, outcome.z
+            self.scoring[f"score.{name}"] = lane.fold, step, outcome.z
         if lane.steps:
             fit, ask = lane.fit.warm_start(self._at(lane.steps[0]))
             self.lanes[name] = Lane(lane.fold, lane.steps, fit, ask)
@@ -127,7 +127,8 @@ class Path(Struct, tag=True):
                 fit = Admm(self._at(stretch[0]))
                 warm = (fold, stretch[0]) == (_WHOLE, 0)
                 start = null.warm_start(fit.problem) if warm else (fit, fit.first_ask())
-                self.lanes[f"{fold} {stretch[0]}"] = Lane(fold, stretch.tolist(), *start)
+                rows = "all" if fold == _WHOLE else f"fold{fold}"
+                self.lanes[f"{rows}.from{stretch[0]}"] = Lane(fold, stretch.tolist(), *start)
 
     def _at(self, step: int) -> Problem:
         return grid.with_strength(self.problem, self.strengths[step])
