@@ -3,6 +3,8 @@ import re
 import numpy as np
 import psutil
 import pytest
+import torch
+from sklearn.datasets import load_breast_cancer
 
 from fleet import write_site
 from splitfit.cli import main
@@ -10,7 +12,9 @@ from splitfit_agent.table import Table
 from splitfit_core.errors import InputError
 from splitfit_core.job import FitSpec
 from splitfit_simulations.fleet import outcome
+from splitfit_simulations.fleet.outcome import fault_free
 from splitfit_simulations.fleet.sites import cut
+from splitfit_simulations.partition import as_tables, by_label
 
 TABLE = Table.from_columns(
     {"row": np.arange(400), "y": np.arange(400) % 2, "town": ["a", "b", "../c", "a"] * 100}
@@ -83,3 +87,14 @@ def test_a_fit_with_faults_is_the_fault_free_fit_of_the_sites_that_stayed(tmp_pa
     assert 'went on without "site-4"' in printed
     assert plot.read_bytes().startswith(b"\x89PNG")
     assert not [child for child in psutil.Process().children() if "coordinator" in child.cmdline()]
+
+
+def test_the_fault_free_fit_does_not_depend_on_the_callers_threads():
+    x, y = load_breast_cancer(return_X_y=True)
+    tables, spec = as_tables(x, y, by_label(y, 4)), FitSpec(target="y", loss="logistic", l1=0.01)
+    before, models = torch.get_num_threads(), []
+    for threads in (1, 2, before):
+        torch.set_num_threads(threads)
+        models.append(fault_free(spec, tables))
+        assert torch.get_num_threads() == threads
+    assert models[0].coefficients == models[1].coefficients

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
+import torch
 from matplotlib.figure import Figure
 from msgspec import Struct
 
@@ -23,7 +24,13 @@ class Outcome(Struct, frozen=True):
 
 
 def fault_free(spec: FitSpec, tables: Mapping[str, Table]) -> Model:
-    model = inprocess.run(spec, tables, "cpu", lambda _: None)
+    """On one thread, as simulated agents are: torch rounds its sums by how it shares them out."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        model = inprocess.run(spec, tables, "cpu", lambda _: None)
+    finally:
+        torch.set_num_threads(threads)
     assert isinstance(model, Model)
     return model
 
