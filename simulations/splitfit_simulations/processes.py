@@ -26,6 +26,12 @@ def wait_until(condition: Callable[[], Found | None], what: str, seconds: float 
     return found
 
 
+def peak_mib(pid: int) -> float:
+    """The most that was ever resident. Linux keeps it, so no spike is missed."""
+    status = Path(f"/proc/{pid}/status").read_text()
+    return int(re.findall(r"VmHWM:\s*(\d+) kB", status)[0]) / 1024
+
+
 class Process:
     """Its output goes to a file, where it can never fill a pipe."""
 
@@ -76,9 +82,7 @@ class Process:
         return self.wait_for(r"listening on ([^\s,;\"]+)")
 
     def peak_mib(self) -> float:
-        """The most that was ever resident. Linux keeps it, so no spike is missed."""
-        status = Path(f"/proc/{self.child.pid}/status").read_text()
-        return int(re.findall(r"VmHWM:\s*(\d+) kB", status)[0]) / 1024
+        return peak_mib(self.child.pid)
 
     def usage(self) -> tuple[float, int, int]:
         """Resident MiB, open files and threads."""

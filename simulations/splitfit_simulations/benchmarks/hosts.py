@@ -1,15 +1,14 @@
 """Processes that each run many clients on one event loop."""
 
-import asyncio
 import multiprocessing
 import os
-import resource
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from typing import TypeVar
 
-Member = TypeVar("Member")
+from threadpoolctl import threadpool_limits
+
+from splitfit_simulations.hosting import Member, allow_many_files, serve_all
 
 _MOST_WITH_A_PROCESS_EACH = 8
 _IN_A_SHARED_PROCESS = 250
@@ -21,7 +20,7 @@ WORKER = ThreadPoolExecutor(1, "agents")
 @contextmanager
 def hosted(serve: Callable[[Member], Awaitable[None]], members: Sequence[Member]) -> Iterator[None]:
     """`serve` runs for each member until the block ends."""
-    _allow_many_files()
+    allow_many_files()
     share = 1 if len(members) <= _MOST_WITH_A_PROCESS_EACH else _IN_A_SHARED_PROCESS
     context = multiprocessing.get_context("forkserver")
     # torch is then imported once for all.
@@ -35,21 +34,7 @@ def hosted(serve: Callable[[Member], Awaitable[None]], members: Sequence[Member]
         yield
 
 
-def _allow_many_files() -> None:
-    """An agent holds a socket, a lock and its databases."""
-    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
-    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
-
-
 def _host(serve: Callable[[Member], Awaitable[None]], members: Sequence[Member]) -> None:
-    import torch
-    from threadpoolctl import threadpool_limits
-
-    torch.set_num_threads(1)
     threadpool_limits(1)
     os.environ["POLARS_MAX_THREADS"] = "1"
-
-    async def serve_all() -> None:
-        await asyncio.gather(*map(serve, members))
-
-    asyncio.run(serve_all())
+    serve_all(serve, members)

@@ -1,18 +1,11 @@
-"""A process that runs agents, and makes them slow or crashes at a chosen round."""
+"""An agent that is slow, or crashes its process at a chosen round."""
 
-import asyncio
-import multiprocessing
 import os
-import resource
 import signal
-import threading
 import time
-from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
-
-import torch
 
 from splitfit_agent.client import Client
 from splitfit_agent.identity import Identity
@@ -54,29 +47,8 @@ class _FaultyProtocol(SiteProtocol):
         return answers
 
 
-def serve(agents: Sequence[Agent]) -> None:
-    # Ctrl-C is the parent's to handle. Should the parent be killed, this process follows it.
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=_follow_parent, daemon=True).start()
-    torch.set_num_threads(1)
-    # Each agent holds a socket and a database.
-    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
-    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
-
-    async def serve_all() -> None:
-        await asyncio.gather(*map(_serve_one, agents))
-
-    asyncio.run(serve_all())
-
-
-async def _serve_one(agent: Agent) -> None:
+async def serve(agent: Agent) -> None:
     agent.folder.mkdir(mode=0o700, exist_ok=True)
     with closing(open_journal(agent.folder)) as journal:
         identity = await Identity.join(agent.token, agent.folder, "agent")
         await Client(_FaultyProtocol(agent, Records(journal), identity), identity).run()
-
-
-def _follow_parent() -> None:
-    if parent := multiprocessing.parent_process():
-        parent.join()
-        os._exit(1)

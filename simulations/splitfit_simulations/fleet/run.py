@@ -22,6 +22,7 @@ from splitfit_core.model import Model
 from splitfit_simulations import processes
 from splitfit_simulations.fleet import host
 from splitfit_simulations.fleet.outcome import Outcome
+from splitfit_simulations.hosting import serve_all
 
 _AGENTS_IN_A_PROCESS = 250
 _ROUND_SECONDS = 600
@@ -59,7 +60,7 @@ class _Hosts(ExitStack):
         self._running: dict[BaseProcess, tuple[Sequence[host.Agent], bool]] = {}
 
     def start(self, agents: Sequence[host.Agent], restart: bool = False) -> None:
-        process = self._context.Process(target=host.serve, args=[agents])
+        process = self._context.Process(target=serve_all, args=[host.serve, agents])
         process.start()
         self.callback(process.join)
         self.callback(process.kill)

@@ -1,14 +1,15 @@
 """Ten times the rows, or the sites, of the logistic fit. Each size runs in a fresh process."""
 
 import json
+import os
 import subprocess
 import sys
 import time
 from collections.abc import Iterator
-from pathlib import Path
 
 from splitfit_simulations.benchmarks.ratios import logistic
 from splitfit_simulations.benchmarks.ratios.ratio import Ratio
+from splitfit_simulations.processes import peak_mib
 
 _SITES, _ROWS = 8, 12_500
 _REPEATS = 3
@@ -31,20 +32,15 @@ def _costs(sites: int, rows: int) -> dict[str, float]:
     """The memory includes the caller's arrays."""
     # A tiny fit brings in the imports that are made late.
     logistic.fit([logistic.site_rows(0, 1_000)])
-    baseline, runs = _peak_mib(), []
+    # getrusage would start from the peak of the process that began this one.
+    baseline, runs = peak_mib(os.getpid()), []
     data = [logistic.site_rows(site, rows) for site in range(sites)]
     for _ in range(_REPEATS):
         start = time.perf_counter()
         report = logistic.fit(data).fit
-        runs.append((time.perf_counter() - start, _peak_mib()))
+        runs.append((time.perf_counter() - start, peak_mib(os.getpid())))
         assert report.status == "optimal"
     return {"time": min(runs)[0], "memory": runs[0][1] - baseline}
-
-
-def _peak_mib() -> float:
-    # getrusage would start from the peak of the process that began this one.
-    status = Path("/proc/self/status").read_text()
-    return int(status.partition("VmHWM:")[2].split()[0]) / 1024
 
 
 if __name__ == "__main__":
