@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from splitfit_agent.read_options import DETECT, ReadOptions
 from splitfit_agent.reading import read_table
 from splitfit_agent.sparse_table import SparseTable
 from splitfit_agent.table import Table
@@ -16,14 +17,14 @@ from splitfit_core.errors import InputError
 from splitfit_core.numbered import LABEL
 
 
-def table_of(data: Any, *, lend: bool = False) -> Table:
+def table_of(data: Any, options: ReadOptions = DETECT, *, lend: bool = False) -> Table:
     """A file, a data frame, a mapping of columns, a matrix, or a pair of one of those and labels.
 
     A matrix's columns are named 1, 2, ..., and a pair's labels are the column "label". If the
     caller can `lend` a matrix, unchanged for as long as the table is used, it need not be copied.
     """
     if isinstance(data, str | PathLike):
-        return read_table(Path(data))
+        return read_table(Path(data), options)
     if hasattr(data, "tensors"):  # torch's TensorDataset
         data = tuple(data.tensors)
     x, y = data if isinstance(data, tuple) and len(data) == 2 else (data, None)

@@ -89,9 +89,7 @@ def gather(sites: Any, site_column: str | None, options: ReadOptions) -> LocalSi
     tables = {}
     for name, data in sites.items():
         try:
-            tables[str(name)] = (
-                read_table(data, options) if is_file(data) else table_of(data, lend=True)
-            )
+            tables[str(name)] = table_of(data, options, lend=True)
         except InputError as error:
             raise InputError(f'site "{name}": {error}') from None
     return LocalSites(tables) if site_column is None else _split(tables, site_column, "table")

@@ -10,8 +10,7 @@ from msgspec.structs import replace
 from splitfit import model_text, prediction, result_file
 from splitfit.data import table_of
 from splitfit.extensions import load_installed
-from splitfit.reading import Reading, is_file, read_options, refuse_without_a_file
-from splitfit_agent.reading import read_table
+from splitfit.reading import Reading, read_options, refuse_without_a_file
 from splitfit_core import model
 from splitfit_core.arrays import Array
 
@@ -51,7 +50,7 @@ class Model:
         options = read_options(reading)
         refuse_without_a_file(options, [data])
         options = replace(options, keep_empty_rows=True)
-        table = read_table(data, options) if is_file(data) else table_of(data)
+        table = table_of(data, options)
         return prediction.predict(self._record, table).mean
 
     def summary(self) -> str:

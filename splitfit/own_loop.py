@@ -12,7 +12,7 @@ Answer = TypeVar("Answer")
 class OwnLoop:
     def __init__(self, name: str) -> None:
         self._loop = asyncio.new_event_loop()
-        self._loop.set_exception_handler(_ignore_lost_wakeups)
+        self._loop.set_exception_handler(ignore_lost_wakeups)
         self._closing = asyncio.Event()
         self._thread = threading.Thread(target=self._serve, name=name, daemon=True)
         self._thread.start()
@@ -38,7 +38,7 @@ class OwnLoop:
             runner.run(self._closing.wait())
 
 
-def _ignore_lost_wakeups(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+def ignore_lost_wakeups(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
     # All loops that use grpc.aio read one wake-up socket, and those that come second get this.
     if not isinstance(context.get("exception"), BlockingIOError):
         loop.default_exception_handler(context)

@@ -12,10 +12,10 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from queue import Empty, SimpleQueue
 from tempfile import TemporaryDirectory
-from typing import Any
 
 from splitfit.engines import grpc_agent
 from splitfit.engines.grpc_agent import Order
+from splitfit.own_loop import ignore_lost_wakeups
 from splitfit_agent import description
 from splitfit_agent.policy import ONE_OWNER, Policy
 from splitfit_agent.table import Table
@@ -111,7 +111,7 @@ def _coordinator(authority: Authority, job: JobState, news: News) -> Iterator[No
 async def _serve(
     authority: Authority, job: JobState, news: News, port: Future[int], stop: Future[None]
 ) -> None:
-    asyncio.get_running_loop().set_exception_handler(_ignore_lost_wakeups)
+    asyncio.get_running_loop().set_exception_handler(ignore_lost_wakeups)
     told = 0
 
     def report(outcome: JobState | Result) -> None:
@@ -136,12 +136,6 @@ async def _serve(
     finally:
         await server.stop()
         fitting.cancel()
-
-
-def _ignore_lost_wakeups(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
-    # All loops that use grpc.aio read one wake-up socket, and those that come second get this.
-    if not isinstance(context.get("exception"), BlockingIOError):
-        loop.default_exception_handler(context)
 
 
 def _agent_environment(sites: int) -> dict[str, str]:
