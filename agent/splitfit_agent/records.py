@@ -21,6 +21,8 @@ class Records(MutableMapping[str, Record]):
 
     def __getitem__(self, job: str) -> Record:
         if job not in self._latest:
+            if job not in self._checkpoints.jobs():
+                raise KeyError(job)
             data = self._checkpoints.read(job)
             try:
                 self._latest[job] = from_bytes(data, Record)

@@ -37,12 +37,12 @@ class IncomingRequest:
     def __init__(self, first: ToSite, before: "IncomingRequest | None" = None) -> None:
         """The columns and the layout of the request `before` are not read again."""
         self.first = first
-        head, last = first.request, before and before.first.request
-        if before and last and head.coding == last.coding:
+        head = first.request
+        if before is not None and head.coding == before.first.request.coding:
             self._coding: Coding = before._coding
         else:
             self._coding = from_message(head.coding, Coding)
-        if before and last and head.reply == last.reply:
+        if before is not None and head.reply == before.first.request.reply:
             self.reply: Layout = before.reply
         else:
             self.reply = from_message(head.reply, Layout)
