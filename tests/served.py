@@ -24,6 +24,18 @@ async def until(condition):
         await asyncio.sleep(0.005)
 
 
+async def beside_agents(coordinator, agents, analyse):
+    """Runs `analyse` in a thread once all the agents have joined, and then ends them."""
+    tasks = list(map(asyncio.create_task, agents))
+    try:
+        await until(lambda: len(coordinator.server.hub.sites) == len(tasks))
+        await asyncio.to_thread(analyse)
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.wait(tasks)
+
+
 @dataclass
 class Served:
     folder: Path

@@ -1,4 +1,3 @@
-import asyncio
 from contextlib import closing
 
 import numpy as np
@@ -6,7 +5,7 @@ import pytest
 from msgspec.structs import replace
 
 import splitfit
-from served import on_a_loop, until
+from served import beside_agents, on_a_loop
 from splitfit import exchange, result_file
 from splitfit.cli.results import deliver
 from splitfit.convergence import ConvergenceWarning
@@ -196,14 +195,7 @@ async def test_enrolled_agents_clear_a_masked_market_and_keep_their_allocations(
             token, seats = invite(name, "agent"), {"power": exchange.Seat(traders[name], keep)}
             return splitfit.serve(tmp_path / name, install=seats, token=token)
 
-        agents = [asyncio.create_task(serve(name)) for name in traders]
-        try:
-            await until(lambda: len(coordinator.server.hub.sites) == len(traders))
-            await asyncio.to_thread(analyse)
-        finally:
-            for agent in agents:
-                agent.cancel()
-            await asyncio.wait(agents)
+        await beside_agents(coordinator, map(serve, traders), analyse)
 
     with closing(open_journal(tmp_path / "t0")) as journal:
         assert {entry.sent for entry in Audit(journal) if "reply" in entry.sent} == {"masked reply"}

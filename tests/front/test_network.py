@@ -1,4 +1,3 @@
-import asyncio
 import re
 import subprocess
 import sys
@@ -18,7 +17,7 @@ from torch.nn.functional import cross_entropy, mse_loss
 from torch.utils.data import DataLoader, TensorDataset
 
 import splitfit
-from served import on_a_loop, until
+from served import beside_agents, on_a_loop
 from splitfit import network
 from splitfit.cli.installing import installed_from
 from splitfit.cli.results import deliver
@@ -301,14 +300,7 @@ async def test_enrolled_agents_train_masked_to_the_bits_of_one_process(tmp_path)
                 tmp_path / name, install=models, token=token, device="cpu", policy=policy
             )
 
-        agents = [asyncio.create_task(serve(name)) for name in factories]
-        try:
-            await until(lambda: len(coordinator.server.hub.sites) == len(factories))
-            await asyncio.to_thread(analyse)
-        finally:
-            for agent in agents:
-                agent.cancel()
-            await asyncio.wait(agents)
+        await beside_agents(coordinator, map(serve, factories), analyse)
 
     with closing(open_journal(tmp_path / "a")) as journal:
         assert {entry.sent for entry in Audit(journal) if "reply" in entry.sent} == {"masked reply"}
