@@ -32,23 +32,29 @@ def test_every_schedule_of_faults_ends_with_the_fault_free_model():
     assert min(faults.values()) >= 20
 
 
-@pytest.mark.parametrize("fault", ["moves twice", "keeps half a reply"])
-def test_the_simulation_catches_a_broken_protocol(fault, monkeypatch):
-    if fault == "moves twice":
-        monkeypatch.setattr(site, "_repeats", lambda *_: False)
-    else:
-        monkeypatch.setattr(JobProtocol, "_void", ask_again_without_clearing)
-    try:
-        wrong, _ = try_schedules(range(8))
-    except (SplitfitError, ValueError) as error:
-        wrong = [error]
+def move_twice(monkeypatch):
+    monkeypatch.setattr(site, "_repeats", lambda *_: False)
+
+
+def keep_half_a_reply(monkeypatch):
+    void = JobProtocol._void
+
+    def void_without_clearing(protocol, half_added, **options):
+        sends = void(protocol, half_added, **options)
+        protocol._attempts[half_added.round]._total = half_added._total
+        return sends
+
+    monkeypatch.setattr(JobProtocol, "_void", void_without_clearing)
+
+
+@pytest.mark.parametrize("break_protocol", [move_twice, keep_half_a_reply])
+def test_the_simulation_catches_a_broken_protocol(break_protocol, monkeypatch):
+    # Masks are new in each run, so a masked sum that is broken would go wrong in a new way too.
+    unmasked = [spec.mask for spec in SPECS].index(False)
+    seeds = range(unmasked, 20, len(SPECS))
+    break_protocol(monkeypatch)
+    wrong, _ = try_schedules(seeds)
     assert wrong
-
-
-def ask_again_without_clearing(protocol, half_added):
-    sends = protocol._try(half_added.round, half_added.number + 1)
-    protocol._attempts[half_added.round]._total = half_added._total
-    return sends
 
 
 @pytest.mark.parametrize("round", [2, 3, 5])
