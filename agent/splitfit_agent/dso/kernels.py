@@ -6,11 +6,11 @@ A row's dual is θ = −α, and a two-class target y is 0 or 1.
 import math
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
 from splitfit_agent.dso.cells import Cell
 from splitfit_core.arrays import Array
+from splitfit_core.compiling import compiled
 
 LOSSES = ("squared", "hinge", "logistic")
 _SQUARED, _HINGE = 0, 1
@@ -19,7 +19,7 @@ _SQUARED, _HINGE = 0, 1
 _MARGIN = 1e-14
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _probability(target: float, stiffness: float) -> float:
     """The p that solves logit(p) + stiffness·p = target."""
     mirrored = target < stiffness / 2
@@ -37,7 +37,7 @@ def _probability(target: float, stiffness: float) -> float:
     return 1 - p if mirrored else p
 
 
-@njit(cache=True, nogil=True, inline="always", error_model="numpy")
+@compiled(inline="always", error_model="numpy")
 def _dual(loss: int, y: float, pull: float, stiffness: float) -> float:
     """argmin loss*(θ) − pull·θ + stiffness·θ²/2"""
     if loss == _SQUARED:
@@ -47,7 +47,7 @@ def _dual(loss: int, y: float, pull: float, stiffness: float) -> float:
     return _probability(pull + stiffness * y, stiffness) - y
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def duals(loss: int, y: Array, masses: Array, sums: Array, balance: float) -> Array:
     """Every row's θ. An empty row has no stiffness, and gets its loss's slope at 0."""
     theta = np.empty(len(y))
@@ -56,7 +56,7 @@ def duals(loss: int, y: Array, masses: Array, sums: Array, balance: float) -> Ar
     return theta
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def coefficients(
     l1: Array, l2: Array, masses: Array, centres: Array, slopes: Array, balance: float
 ) -> Array:
@@ -69,7 +69,7 @@ def coefficients(
     return w
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def column_sweep(
     w: Array, cell_masses: Array, masses: Array, memory: Array, centres: Array, relaxation: float
 ) -> Array:
@@ -84,7 +84,7 @@ def column_sweep(
     return change
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def row_sweep(
     loss: int,
     rows: NDArray[np.uint32],
@@ -120,7 +120,7 @@ def row_sweep(
         sums[i, 1] += cell_masses[k] * centre_change
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def gradient_sweep(
     loss: int,
     cell: Cell,

@@ -7,15 +7,10 @@ The best column j of W is Wβ, where β solves a lasso with β_j = 0:
 A sweep costs p times the edges, where an iteration of ADMM costs p³.
 """
 
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
-
 import numpy as np
-from numba import njit
 
 from splitfit_core.arrays import Array
-
-Function = TypeVar("Function", bound=Callable[..., Any])
+from splitfit_core.compiling import compiled
 
 # The bound is lowered by as much as a lasso is left unsolved, so each goes nearly to rounding.
 _SETTLED = 1e-13
@@ -43,15 +38,7 @@ class Descent:
         return self._w - self._s
 
 
-def _compiled(function: Function) -> Function:
-    try:
-        return cast(Function, njit(cache=True, nogil=True)(function))
-    except RuntimeError:
-        # A confined coordinator may have nowhere to write numba's cache.
-        return cast(Function, njit(nogil=True)(function))
-
-
-@_compiled
+@compiled()
 def _sweep(s: Array, strengths: Array, w: Array, betas: Array, budget: float) -> bool:
     size = len(s)
     column, active = np.empty(size), np.empty(size, np.intp)
@@ -82,7 +69,7 @@ def _sweep(s: Array, strengths: Array, w: Array, betas: Array, budget: float) ->
     return True
 
 
-@_compiled
+@compiled()
 def _lasso(
     w: Array,
     target: Array,
