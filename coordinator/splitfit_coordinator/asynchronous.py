@@ -16,10 +16,10 @@ from splitfit_coordinator.admm.method import MOST_ROUNDS, Admm
 from splitfit_coordinator.outcome import Outcome
 from splitfit_coordinator.problem import Given, Problem
 from splitfit_core.anderson import Anderson
-from splitfit_core.arrays import Array, Arrays
+from splitfit_core.arrays import Array
 from splitfit_core.metric_prox import prox_step, times
 from splitfit_core.model import Progress
-from splitfit_core.rounds import Ask
+from splitfit_core.rounds import Answer, Ask
 from splitfit_core.sums import bulk, wide
 
 # A stretch ends when the movement has fallen to this share, or after this many updates a group.
@@ -59,15 +59,14 @@ class Asynchronous(Struct, tag=True):
     def first_ask(self) -> Ask:
         return self.together.first_ask()
 
-    def advance(
-        self, asked: Ask, sums: Arrays, round: int
-    ) -> tuple[Progress | None, Outcome | Ask | list[Ask]]:
+    def advance(self, answer: Answer) -> tuple[Progress | None, Outcome | Ask | list[Ask]]:
+        asked, sums = answer.asked, answer.sums
         if self.stretch is not None:
-            return self._take_update(self.stretch, asked, sums, round)
+            return self._take_update(self.stretch, answer)
         # As the sites have it now, before the next synchronous step is planned.
         consensus = self.together.consensus
         consensus = consensus and replace(consensus, anderson=Anderson())
-        progress, following = self.together.advance(asked, sums, round)
+        progress, following = self.together.advance(answer)
         self.rounds_together -= 1
         if isinstance(following, Outcome) or self.rounds_together > 0:
             return progress, following
@@ -79,8 +78,9 @@ class Asynchronous(Struct, tag=True):
         return progress, self._send_out(self.stretch)
 
     def _take_update(
-        self, stretch: Stretch, asked: Ask, sums: Arrays, round: int
+        self, stretch: Stretch, answer: Answer
     ) -> tuple[Progress | None, Outcome | Ask | list[Ask]]:
+        asked, sums, round = answer.asked, answer.sums, answer.round
         group, count = self.groups.index(asked.sites), len(self.groups)
         del stretch.asked_at[group]
         stretch.overflowed |= bool(sums["overflows"])
@@ -97,7 +97,7 @@ class Asynchronous(Struct, tag=True):
             or round + 2 * count >= (self.together.problem.spec.max_rounds or 0)
         )
         if stretch.ending and not stretch.asked_at:
-            return self._gather(stretch, asked, round)
+            return self._gather(stretch, answer)
         progress = None
         if stretch.updates % count == 0:
             moved = times(stretch.consensus.metric, stretch.z - asked.arrays["z"])
@@ -129,11 +129,9 @@ class Asynchronous(Struct, tag=True):
         ask = problem.ask("async", given, [change, wide("movement"), wide("overflows")])
         return [replace(ask, sites=self.groups[group]) for group in idle]
 
-    def _gather(
-        self, stretch: Stretch, asked: Ask, round: int
-    ) -> tuple[Progress | None, Outcome | Ask]:
+    def _gather(self, stretch: Stretch, answer: Answer) -> tuple[Progress | None, Outcome | Ask]:
         self.stretch, self.rounds_together = None, 2
         self.together.consensus = stretch.consensus
         if stretch.overflowed:
-            return self.together.advance(asked, {"overflows": np.ones(())}, round)
+            return self.together.advance(replace(answer, sums={"overflows": np.ones(())}))
         return None, self.together.ask({"z": stretch.z, "mix": np.ones(1)})

@@ -29,7 +29,7 @@ from splitfit_core.job import FitSpec
 from splitfit_core.model import Progress
 from splitfit_core.penalty import check_names
 from splitfit_core.result import Result
-from splitfit_core.rounds import Ask, Letter
+from splitfit_core.rounds import Answer, Ask, Letter
 
 Method = (
     Admm
@@ -114,13 +114,7 @@ class Fit(Struct):
             self.method = self._method_for(problem)
             self._open([self.method.first_ask()])
             return None
-        if isinstance(method, Covariance | Summarising):
-            return method.finish(sums, round, self.sites)
-        outcome: Ask | list[Ask] | Outcome | Result
-        if isinstance(method, Dso | Sharing):
-            progress, outcome = method.advance(asked, sums, round, letters)
-        else:
-            progress, outcome = method.advance(asked, sums, round)
+        progress, outcome = method.advance(Answer(asked, sums, round, self.sites, tuple(letters)))
         # Open rounds end in any order, and the history must not.
         if progress is not None and not (self.history and self.history[-1].round == self.round):
             self.history.append(replace(progress, round=self.round))

@@ -9,13 +9,13 @@ from msgspec import Struct, field
 from splitfit_coordinator.admm.method import MOST_ROUNDS
 from splitfit_coordinator.problem import as_arrays
 from splitfit_core.anderson import Anderson
-from splitfit_core.arrays import Array, Arrays
+from splitfit_core.arrays import Array
 from splitfit_core.columns import Coding, Description
 from splitfit_core.errors import InputError
 from splitfit_core.job import FitSpec
 from splitfit_core.model import Progress
 from splitfit_core.penalties.elastic_net import ElasticNet
-from splitfit_core.rounds import Ask
+from splitfit_core.rounds import Answer, Ask
 from splitfit_core.solution import Solution, SolutionReport
 from splitfit_core.sums import Layout, wide
 
@@ -45,7 +45,8 @@ class OwnProblems(Struct, tag=True):
     def first_ask(self) -> Ask:
         return self._ask(np.zeros(self.size), np.zeros(0), 1.0)
 
-    def advance(self, asked: Ask, sums: Arrays, round: int) -> tuple[Progress, Ask | Solution]:
+    def advance(self, answer: Answer) -> tuple[Progress, Ask | Solution]:
+        asked, sums, round = answer.asked, answer.sums, answer.round
         count, z = len(self.sites), asked.arrays["z"]
         # x_i = z is primal feasibility, and ρ·Σ(x_i − z) is what stationarity lacks.
         primal, dual = (

@@ -20,7 +20,7 @@ from splitfit_core.metric_prox import prox_step
 from splitfit_core.model import PrivacyReport, Progress
 from splitfit_core.privacy import epsilon_of, share_of
 from splitfit_core.public_columns import PublicColumns
-from splitfit_core.rounds import Ask
+from splitfit_core.rounds import Answer, Ask
 from splitfit_core.sums import Layout, bulk
 from splitfit_core.symmetric import from_triangle, triangle_length
 
@@ -47,7 +47,8 @@ class Private(Struct, tag=True):
         """Once for every round that was asked, whether its sum was opened or not."""
         self.spent += share_of(asked.step, self.spec.private_rounds)
 
-    def advance(self, asked: Ask, sums: Arrays, round: int) -> tuple[Progress, Outcome | Ask]:
+    def advance(self, answer: Answer) -> tuple[Progress, Outcome | Ask]:
+        asked, sums, round = answer.asked, answer.sums, answer.round
         self.charge(asked)
         following = self._next(asked, sums)
         moved = self.iterates[-1] - asked.arrays["z"] if self.iterates else 0.0

@@ -7,11 +7,10 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from splitfit_coordinator.agreement import agree
-from splitfit_core.arrays import Arrays
 from splitfit_core.columns import Coding, Description, Feature, folded, quoted
 from splitfit_core.errors import InputError
 from splitfit_core.job import FitSpec
-from splitfit_core.rounds import Ask
+from splitfit_core.rounds import Answer, Ask
 from splitfit_core.summary import ColumnSummary, Summary, SummaryReport
 from splitfit_core.sums import Layout, wide
 
@@ -61,7 +60,8 @@ class Summarising(Struct, tag=True):
         )
         return Ask("summary", self.coding, {}, Layout(fields))
 
-    def finish(self, sums: Arrays, round: int, sites: tuple[str, ...]) -> Summary:
+    def advance(self, answer: Answer) -> tuple[None, Summary]:
+        sums = answer.sums
         counts, moments = iter(sums["counts"]), zip(sums["sums"], sums["squares"], strict=True)
         columns = []
         for feature, values in zip(self.coding.features, map(int, sums["values"]), strict=True):
@@ -72,5 +72,5 @@ class Summarising(Struct, tag=True):
                 mean, square = (total / values for total in next(moments))
                 deviation = math.sqrt(max(square - mean**2, 0))
                 columns.append(ColumnSummary(feature.name, values, float(mean), deviation))
-        report = SummaryReport(int(sums["rows"]), round, sites, self.warnings)
-        return Summary(columns=tuple(columns), fit=report)
+        report = SummaryReport(int(sums["rows"]), answer.round, answer.sites, self.warnings)
+        return None, Summary(columns=tuple(columns), fit=report)

@@ -35,6 +35,17 @@ class Ask(Struct, frozen=True):
         return tuple(letter for letter in self.letters if letter.recipient == site)
 
 
+class Answer(Struct, frozen=True):
+    """What a method advances on."""
+
+    asked: Ask
+    sums: Arrays
+    round: int
+    sites: tuple[str, ...]
+    """All of the fit's, whether or not they were asked."""
+    letters: tuple[Letter, ...]
+
+
 class Opening(Struct, frozen=True):
     """Asks a site to describe itself. It begins a job, or begins it again."""
 

@@ -50,9 +50,9 @@ def test_other_losses_reach_the_pooled_optimum(loss, group_size):
 def test_others_go_on_past_a_slow_group_but_only_so_far(staleness, monkeypatch):
     lags, take = [], Asynchronous._take_update
 
-    def recording(method, stretch, asked, *rest):
-        lags.append(stretch.updates - stretch.asked_at[method.groups.index(asked.sites)])
-        return take(method, stretch, asked, *rest)
+    def recording(method, stretch, answer):
+        lags.append(stretch.updates - stretch.asked_at[method.groups.index(answer.asked.sites)])
+        return take(method, stretch, answer)
 
     monkeypatch.setattr(Asynchronous, "_take_update", recording)
     assert_optimal(Clock(2, slowdown=1000).fit(replace(SPEC, staleness=staleness), TABLES))

@@ -16,7 +16,7 @@ from splitfit_coordinator.outcome import Outcome
 from splitfit_coordinator.problem import Given, Problem
 from splitfit_core.arrays import Arrays
 from splitfit_core.model import Progress, Status
-from splitfit_core.rounds import Ask
+from splitfit_core.rounds import Answer, Ask
 from splitfit_core.sums import wide
 
 _OPENING_ROUNDS = 3
@@ -81,7 +81,8 @@ class Admm(Struct, tag=True):
             return following, following.ask(following._polish_from(following.best))
         return following, following.ask(following._restart_consensus(stiffness=1.0))
 
-    def advance(self, asked: Ask, sums: Arrays, round: int) -> tuple[Progress, Outcome | Ask]:
+    def advance(self, answer: Answer) -> tuple[Progress, Outcome | Ask]:
+        asked, sums, round = answer.asked, answer.sums, answer.round
         point = None
         if not sums.get("overflows"):
             point = evaluation.read(self.problem, asked.arrays, sums, self.best)

@@ -5,12 +5,12 @@ from msgspec import Struct
 
 from splitfit_coordinator.covariance.solver import solve
 from splitfit_coordinator.problem import Problem
-from splitfit_core.arrays import Array, Arrays
+from splitfit_core.arrays import Array
 from splitfit_core.columns import quoted
 from splitfit_core.errors import InputError
 from splitfit_core.model import Progress
 from splitfit_core.precision import Edge, Precision, PrecisionReport, Status
-from splitfit_core.rounds import Ask
+from splitfit_core.rounds import Answer, Ask
 from splitfit_core.sums import bulk
 from splitfit_core.symmetric import from_triangle, triangle_length
 
@@ -44,7 +44,8 @@ class Covariance(Struct, tag=True):
         gram = bulk("gram", triangle_length(len(problem.factors) + 1), scale=1.0)
         return problem.ask("gram", {}, [gram])
 
-    def finish(self, sums: Arrays, round: int, sites: tuple[str, ...]) -> Precision:
+    def advance(self, answer: Answer) -> tuple[Progress, Precision]:
+        sums, round, sites = answer.sums, answer.round, answer.sites
         problem, spec = self.problem, self.problem.spec
         tol = spec.tol or _DEFAULT_TOL
         solution = solve(
@@ -76,7 +77,7 @@ class Covariance(Struct, tag=True):
             dual_residual=0.0,
         )
         columns = tuple(problem.coding.columns)
-        return Precision(
+        return progress, Precision(
             columns=columns,
             l1=spec.l1,
             standardize=spec.standardize,
@@ -84,7 +85,7 @@ class Covariance(Struct, tag=True):
             fit=report,
             edges=_edges(columns, solution.matrix),
             precision=(solution.matrix + 0.0).tolist(),  # Adding zero turns −0 into 0.
-            history=(progress,),
+            history=(),
         )
 
     def _covariance(self, gram: Array) -> Array:

@@ -5,7 +5,6 @@ would fill them in. Checks use the problem's own coordinates, z.
 """
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 from msgspec import Struct
@@ -19,7 +18,7 @@ from splitfit_coordinator.problem import Given, Problem, as_arrays
 from splitfit_core.arrays import Array, Arrays
 from splitfit_core.errors import InputError
 from splitfit_core.model import Progress, Status
-from splitfit_core.rounds import Ask, Letter
+from splitfit_core.rounds import Answer, Ask
 from splitfit_core.sums import Field, Layout, bulk, wide
 
 LAPS_PER_CHECK = 10
@@ -54,9 +53,8 @@ class Dso(Struct, tag=True):
         fields = [bulk(name, size, scale=rows) for name in ("counts", "masses")]
         return self._ask("survey", {"factors": self._factors}, *fields)
 
-    def advance(
-        self, asked: Ask, sums: Arrays, round: int, letters: Sequence[Letter]
-    ) -> tuple[Progress | None, Ask | list[Ask] | Outcome]:
+    def advance(self, answer: Answer) -> tuple[Progress | None, Ask | list[Ask] | Outcome]:
+        asked, sums, round = answer.asked, answer.sums, answer.round
         if sums.get("overflows"):
             hint = "; lower --step, or leave it out" if self.problem.spec.step else ""
             raise InputError(f"the updates diverged{hint}.")
@@ -67,7 +65,7 @@ class Dso(Struct, tag=True):
                 self.ring.laps += max(self._laps_that_fit(round), 1)
                 return None, self._go_round()
             case "visit":
-                self.ring.end_turn(asked.sites, letters)
+                self.ring.end_turn(asked.sites, answer.letters)
                 return None, self._go_round()
             case "gather":
                 return None, self._check(sums["w"])

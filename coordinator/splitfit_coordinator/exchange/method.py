@@ -8,13 +8,12 @@ from msgspec.structs import replace
 from splitfit_coordinator.exchange.admm import ExchangeAdmm
 from splitfit_coordinator.exchange.decomposition import Decomposition
 from splitfit_coordinator.exchange.residuals import Residuals, Watch
-from splitfit_core.arrays import Arrays
 from splitfit_core.clearing import Clearing, ClearingReport, Status
 from splitfit_core.columns import Coding, Description, quoted
 from splitfit_core.errors import InputError
 from splitfit_core.job import FitSpec
 from splitfit_core.model import Progress
-from splitfit_core.rounds import Ask
+from splitfit_core.rounds import Answer, Ask
 from splitfit_core.sums import Layout, wide
 
 DEFAULT_TOL = 1e-6
@@ -61,9 +60,8 @@ class Exchange(Struct, tag=True):
     def first_ask(self) -> Ask:
         return self.rule.first_ask(self.size)
 
-    def advance(
-        self, asked: Ask, sums: Arrays, round: int
-    ) -> tuple[Progress | None, Ask | Clearing]:
+    def advance(self, answer: Answer) -> tuple[Progress | None, Ask | Clearing]:
+        asked, sums, round = answer.asked, answer.sums, answer.round
         if self.cleared is not None:
             return None, replace(self.cleared, fit=replace(self.cleared.fit, rounds=round))
         prices, now = self.rule.measure(asked, sums)

@@ -15,7 +15,7 @@ from splitfit_core.errors import InputError
 from splitfit_core.job import FitSpec
 from splitfit_core.model import Progress
 from splitfit_core.network import HeldOut, Network, NetworkReport
-from splitfit_core.rounds import Ask
+from splitfit_core.rounds import Answer, Ask
 from splitfit_core.sums import Field, Layout, blocks, narrow, read_narrow, wide
 from splitfit_core.training import DEFAULT_ROUNDS, MOVING, TensorSpec, Training, length, split
 
@@ -61,9 +61,8 @@ class Trainer(Struct, tag=True):
         frozen = Field("frozen", self.frozen.shape, words=1, exponent=0, raw=True)
         return Ask("start", Coding(()), {}, Layout((*self._vectors(), frozen, wide("rows"))))
 
-    def advance(
-        self, asked: Ask, sums: Arrays, round: int
-    ) -> tuple[Progress | None, Ask | Network]:
+    def advance(self, answer: Answer) -> tuple[Progress | None, Ask | Network]:
+        asked, sums, round = answer.asked, answer.sums, answer.round
         if asked.step == "start":
             return None, self._train(self._start(sums), round + 1)
         model = {str(role): asked.arrays[role] for role in MOVING}

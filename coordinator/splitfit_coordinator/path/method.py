@@ -17,7 +17,7 @@ from splitfit_core.arrays import Array, Arrays
 from splitfit_core.errors import InputError
 from splitfit_core.lanes import prefixed, under
 from splitfit_core.model import PathReport, PathStep, Progress, Status
-from splitfit_core.rounds import Ask
+from splitfit_core.rounds import Answer, Ask
 from splitfit_core.sums import Field, wide
 
 _WHOLE = -1
@@ -64,7 +64,8 @@ class Path(Struct, tag=True):
         self.lanes["null"] = Lane(_WHOLE, [], null, null.first_ask())
         return self._ask()
 
-    def advance(self, asked: Ask, sums: Arrays, round: int) -> tuple[Progress, Outcome | Ask]:
+    def advance(self, answer: Answer) -> tuple[Progress, Outcome | Ask]:
+        sums, round = answer.sums, answer.round
         # A lane that overflows blanks its site's whole reply, so every lane must back off.
         overflows = {"overflows": sums["overflows"]} if "overflows" in sums else {}
         if not overflows.get("overflows"):
@@ -72,9 +73,8 @@ class Path(Struct, tag=True):
         latest = []
         for name, lane in list(self.lanes.items()):
             lane.rounds += 1
-            progress, outcome = lane.fit.advance(
-                lane.ask, under(name, sums) | overflows, lane.rounds
-            )
+            own = replace(answer, asked=lane.ask, sums=under(name, sums) | overflows)
+            progress, outcome = lane.fit.advance(replace(own, round=lane.rounds))
             latest.append(progress)
             if isinstance(outcome, Ask):
                 lane.ask = outcome

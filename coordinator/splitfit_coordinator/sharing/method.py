@@ -15,7 +15,7 @@ from splitfit_core.columns import Coding, Description, Feature
 from splitfit_core.job import FitSpec
 from splitfit_core.losses import LOSSES
 from splitfit_core.model import FORMAT, FitReport, Model, Progress, Status
-from splitfit_core.rounds import Ask, Letter
+from splitfit_core.rounds import Answer, Ask
 from splitfit_core.sums import Field, Layout, wide
 
 _MOST_ROUNDS = 2000
@@ -62,9 +62,8 @@ class Sharing(Struct, tag=True):
     def first_ask(self) -> Ask:
         return self._ask("keys", [])
 
-    def advance(
-        self, asked: Ask, sums: Arrays, round: int, letters: Sequence[Letter]
-    ) -> tuple[Progress | None, Ask | list[Ask] | Model]:
+    def advance(self, answer: Answer) -> tuple[Progress | None, Ask | list[Ask] | Model]:
+        asked, sums, round = answer.asked, answer.sums, answer.round
         if asked.step == "coefficients":
             return None, self._model(sums, round)
         progress = None
@@ -79,7 +78,7 @@ class Sharing(Struct, tag=True):
             return progress, self._ask_for_coefficients()
         step = _NEXT[asked.step]
         return progress, replace(
-            self._ask(step, list(map(wide, _SCALARS[step]))), letters=(*letters,)
+            self._ask(step, list(map(wide, _SCALARS[step]))), letters=answer.letters
         )
 
     @property

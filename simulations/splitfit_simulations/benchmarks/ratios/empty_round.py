@@ -27,7 +27,7 @@ from splitfit_core.arrays import Array, Arrays
 from splitfit_core.columns import Coding
 from splitfit_core.errors import SplitfitError
 from splitfit_core.job import FitSpec
-from splitfit_core.rounds import Ask, Request
+from splitfit_core.rounds import Answer, Ask, Request
 from splitfit_core.solution import Solution, SolutionReport
 from splitfit_core.sums import Layout, narrow, read_narrow
 from splitfit_simulations.benchmarks.hosts import WORKER, hosted
@@ -40,14 +40,14 @@ class _Averaging(Struct):
     sites: tuple[str, ...]
     rounds: int
 
-    def advance(self, asked: Ask, sums: Arrays, round: int) -> tuple[None, Ask | Solution]:
-        z = read_narrow(sums["z"])
+    def advance(self, answer: Answer) -> tuple[None, Ask | Solution]:
+        z = read_narrow(answer.sums["z"])
         z /= len(self.sites)
         _ends.append(time.perf_counter())
         if len(_ends) <= self.rounds:
             return None, _ask(z)
         assert (z == 1).all()
-        return None, Solution(z=(), fit=SolutionReport("converged", round, self.sites))
+        return None, Solution(z=(), fit=SolutionReport("converged", answer.round, self.sites))
 
 
 @dataclass(frozen=True)
