@@ -1,4 +1,5 @@
 import errno
+import os
 import sqlite3
 from contextlib import closing
 from pathlib import Path
@@ -88,3 +89,22 @@ def test_a_deleted_records_keys_are_in_no_file(tmp_path):
         records["job"] = replace(record, keys=MaskKeys(1, secret))
     del records["job"]
     assert not any(secret in file.read_bytes() for file in tmp_path.rglob("*") if file.is_file())
+
+
+def test_a_large_records_file_and_its_name_are_synced_before_the_commit(tmp_path, monkeypatch):
+    journal, fsync, synced = open_journal(tmp_path), os.fsync, set()
+    records = Records(journal)
+
+    def noting(descriptor):
+        synced.add(os.fstat(descriptor).st_ino)
+        fsync(descriptor)
+
+    monkeypatch.setattr(os, "fsync", noting)
+    # The job's second life makes a new file under a name that was synced before.
+    for _ in range(2):
+        synced.clear()
+        with journal.transaction():
+            records["job"] = LARGE
+            [file] = files(tmp_path)
+            assert synced == {path.stat().st_ino for path in (file, file.parent, tmp_path)}
+        del records["job"]
