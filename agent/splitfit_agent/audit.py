@@ -1,7 +1,7 @@
 """A site's own record of who asked what, with which sites, and what left. It only grows."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 import msgspec
@@ -51,19 +51,20 @@ class Audit:
 
 def entry_of(
     asked: ToSite,
-    answers: Sequence[FromSite],
+    last: FromSite,
+    size: int,
     latest: IncomingRequest | None,
     record: Record | None,
 ) -> Entry:
-    """`latest` is the job's latest request."""
-    first, describe = answers[0], asked.describe
-    sent, detail = str(first.WhichOneof("body")).replace("_", " "), first.refusal.reason
+    """`last` ends an answer of `size` bytes, and `latest` is the job's latest request."""
+    describe = asked.describe
+    sent, detail = str(last.WhichOneof("body")).replace("_", " "), last.refusal.reason
     if sent == "reply" and latest is not None and record is not None:
         head, opening = latest.first.request, record.opening
         fields = (f"{f.name}{list(f.shape) or ''}" for f in latest.reply.fields)
         masked = opening.spec.masks(len(head.asked or opening.sites))
         sent = "masked reply" if masked or not latest.reply.words else "unmasked reply"
-        letters = (f"letter to {letter.recipient}" for letter in answers[-1].letters)
+        letters = (f"letter to {letter.recipient}" for letter in last.letters)
         detail = f"{head.step}: {' '.join([*fields, *letters])}"
     opens = asked.HasField("describe")
     return Entry(
@@ -72,7 +73,7 @@ def entry_of(
         asked.round,
         asked.attempt,
         sent,
-        sum(answer.ByteSize() for answer in answers),
+        size,
         detail,
         describe.analyst,
         tuple(describe.sites or asked.reveal.survivors or asked.request.asked),

@@ -15,11 +15,11 @@ from splitfit_agent.refusals import RefusedError
 from splitfit_core.errors import SplitfitError
 from splitfit_proto.channels import MAX_BACKOFF_SECONDS
 from splitfit_proto.outbox import Outbox
-from splitfit_proto.stream_pb2 import FromSite, ToSite
-from splitfit_proto.stream_pb2_grpc import SitesStub
+from splitfit_proto.stream_pb2 import DESCRIPTOR, ToSite
 
 log = logging.getLogger(__name__)
 
+_ATTEND = f"/{DESCRIPTOR.services_by_name['Sites'].full_name}/Attend"
 _FIRST_BACKOFF_SECONDS = 0.1
 _RENEWAL_RETRY_SECONDS = 60
 # A sleep does not count the time that the machine was suspended.
@@ -80,9 +80,12 @@ class Client:
 
     async def _attend(self) -> None:
         # Answers go only to the stream that asked. A new stream is asked again.
-        outbox: Outbox[FromSite] = Outbox()
+        outbox: Outbox[bytes] = Outbox()
         async with self._identity.channel() as channel:
-            call = SitesStub(channel).Attend()
+            # No serialiser, unlike the generated stub: the audit has measured the bytes already.
+            attend: grpc.aio.StreamStreamMultiCallable[bytes, ToSite]
+            attend = channel.stream_stream(_ATTEND, response_deserializer=ToSite.FromString)
+            call = attend()
             tasks = [asyncio.create_task(outbox.drain_into(call.write))]
             try:
                 async for message in call:
@@ -101,7 +104,7 @@ class Client:
                 # A write fails only when the stream has, and reading reports that.
                 await asyncio.gather(*tasks, return_exceptions=True)
 
-    def _hand_over(self, message: ToSite, outbox: Outbox[FromSite]) -> None:
+    def _hand_over(self, message: ToSite, outbox: Outbox[bytes]) -> None:
         job, loop = message.job, asyncio.get_running_loop()
         if job not in self._threads:
             self._threads[job] = self._shared_thread or ThreadPoolExecutor(1, f"job {job}")

@@ -1,7 +1,7 @@
 """A site's half of the protocol, with no I/O and no clock: a message in, messages out."""
 
 import logging
-from collections.abc import MutableMapping
+from collections.abc import Iterable, Iterator, MutableMapping
 from contextlib import AbstractContextManager, nullcontext
 
 from msgspec.structs import replace
@@ -14,7 +14,7 @@ from splitfit_agent.record import LostRecordError, Record
 from splitfit_agent.site import Site
 from splitfit_core.errors import InputError, SplitfitError
 from splitfit_core.job import FitSpec
-from splitfit_core.rounds import Ask, Opening, Request
+from splitfit_core.rounds import Ask, Letter, Opening, Request
 from splitfit_core.sums import Words
 from splitfit_proto import structs_pb2
 from splitfit_proto.chunks import cut_reply
@@ -29,7 +29,7 @@ log = logging.getLogger(__name__)
 
 _LONGEST_REASON = 2000
 
-Answered = tuple[list[FromSite], Record | None]
+Answered = tuple[Iterable[FromSite], Record | None]
 """What is to go out, and the record to store first."""
 
 
@@ -57,8 +57,11 @@ class SiteProtocol:
         ended = {*self._records, *self._incoming, *in_hand}.difference(welcome.jobs)
         return [ToSite(job=job, end=End()) for job in sorted(ended)]
 
-    def receive(self, message: ToSite) -> list[FromSite]:
-        """This computes, and can take minutes. It never raises: an error becomes a refusal."""
+    def receive(self, message: ToSite) -> list[bytes]:
+        """Serialised `FromSite` messages. This computes, and can take minutes.
+
+        It never raises: an error becomes a refusal.
+        """
         try:
             return self._release(message, *self._answer(message))
         except Exception as error:
@@ -67,22 +70,26 @@ class SiteProtocol:
         try:
             return self._release(message, [refusal], None)
         except StorageError as error:
-            return _addressed([_decline(message, error)], message)
+            return [_serialise(_decline(message, error), message)]
 
     def _release(
-        self, asked: ToSite, answers: list[FromSite], record: Record | None
-    ) -> list[FromSite]:
+        self, asked: ToSite, answers: Iterable[FromSite], record: Record | None
+    ) -> list[bytes]:
         """Nothing leaves until it is audited, and the record that it depends on is stored."""
-        if not _addressed(answers, asked):
+        # Each chunk is serialised as it is cut, while it is still in cache.
+        outgoing = []
+        for last in answers:
+            outgoing.append(_serialise(last, asked))
+        if not outgoing:
             return []
         noting: AbstractContextManager[None] = nullcontext()
         if self._audit is not None:
-            entry = entry_of(asked, answers, self._incoming.get(asked.job), record)
-            noting = self._audit.noting(entry)
+            size, latest = sum(map(len, outgoing)), self._incoming.get(asked.job)
+            noting = self._audit.noting(entry_of(asked, last, size, latest, record))
         with noting:
             if record is not None:
                 self._records[asked.job] = record
-        return answers
+        return outgoing
 
     def _answer(self, message: ToSite) -> Answered:
         job, body = message.job, message.WhichOneof("body")
@@ -117,8 +124,6 @@ class SiteProtocol:
         if spec.masks(len(opening.sites)):
             key, record = pairs.introduce(self._identity, job, record)
             answer.key.CopyFrom(key)
-        # The message as sent also repeats the job, round and attempt.
-        check_message_bytes(answer.ByteSize() + message.ByteSize())
         self._double_masks.pop(job, None)
         return [answer], record
 
@@ -142,11 +147,8 @@ class SiteProtocol:
         if record.keys is None or not record.keys.seeds:
             raise SplitfitError("it was not given the mask keys of its neighbours.")
         if request.spec.min_sites is None:
-            answers = _chunks(pairs.masked(self.name, request, record), record)
-            sealed = (pairs.sealed(job, letter, record) for letter in record.letters)
-            answers[-1].letters.extend(to_message(letter, structs_pb2.Letter) for letter in sealed)
-            check_message_bytes(answers[-1].ByteSize() + len(job) + 32)
-            return answers, record
+            sealed = [pairs.sealed(job, letter, record) for letter in record.letters]
+            return _chunks(pairs.masked(self.name, request, record), record, sealed), record
         mask = self._double_masks.get(job)
         if mask is None or mask.attempt != (request.round, request.attempt):
             mask = self._double_masks[job] = DoubleMask(self.name, request, record)
@@ -162,14 +164,21 @@ class SiteProtocol:
         return [FromSite(shares=shares)], mask.record
 
 
-def _addressed(answers: list[FromSite], asked: ToSite) -> list[FromSite]:
-    for answer in answers:
-        answer.job, answer.round, answer.attempt = asked.job, asked.round, asked.attempt
-    return answers
+def _serialise(answer: FromSite, asked: ToSite) -> bytes:
+    answer.job, answer.round, answer.attempt = asked.job, asked.round, asked.attempt
+    data = answer.SerializeToString()
+    if not answer.HasField("refusal"):  # It is short, and the only way to report the limit.
+        check_message_bytes(len(data))
+    return data
 
 
-def _chunks(reply: Words, record: Record) -> list[FromSite]:
-    return cut_reply(reply, chunk_bytes(len(record.opening.sites)))
+def _chunks(reply: Words, record: Record, letters: Iterable[Letter] = ()) -> Iterator[FromSite]:
+    """The letters go with the last."""
+    size = chunk_bytes(len(record.opening.sites))
+    for answer in cut_reply(reply, size):
+        if answer.reply.offset + size >= answer.reply.total:
+            answer.letters.extend(to_message(letter, structs_pb2.Letter) for letter in letters)
+        yield answer
 
 
 def _decline(message: ToSite, error: Exception) -> FromSite:

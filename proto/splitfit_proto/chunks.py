@@ -59,12 +59,11 @@ class IncomingArrays:
         return arrays
 
 
-def cut_reply(reply: Words, size: int) -> list[FromSite]:
-    messages = []
+def cut_reply(reply: Words, size: int) -> Iterator[FromSite]:
     for fill in _cut([np.asarray(reply, "<u8")], size):
-        messages.append(FromSite())
-        fill(messages[-1].reply)
-    return messages
+        message = FromSite()
+        fill(message.reply)
+        yield message
 
 
 def read_reply(chunk: Chunk, layout: Layout) -> tuple[int, Words]:

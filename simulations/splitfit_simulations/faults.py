@@ -133,7 +133,7 @@ class Federation:
             self._send(self.coordinator.receive(site, message))
             return
         before = dict(self.records[site])
-        self._streams[site] += self.agents[site].receive(message)
+        self._streams[site] += map(FromSite.FromString, self.agents[site].receive(message))
         stored = self.records[site].get(message.job) is not before.get(message.job)
         if stored and self._strikes("agent dies before its record"):
             self.records[site] = before

@@ -8,7 +8,7 @@ from splitfit_agent.table import Table
 from splitfit_core.errors import InputError, SplitfitError
 from splitfit_proto import limits
 from splitfit_proto.requests import request_messages
-from splitfit_proto.stream_pb2 import ToSite, Welcome
+from splitfit_proto.stream_pb2 import FromSite, ToSite, Welcome
 
 LONG = 2 * limits.chunk_bytes(2) // 8 + 1
 """Numbers enough for a request of three messages."""
@@ -21,7 +21,7 @@ def ask(*sizes, **header):
 
 
 def deliver(protocol, messages):
-    return [answer for message in messages for answer in protocol.receive(message)]
+    return [FromSite.FromString(data) for each in messages for data in protocol.receive(each)]
 
 
 def words(answers):
@@ -35,14 +35,14 @@ def real_site(x):
 
 
 def test_a_site_describes_its_columns():
-    [answer] = real_site(["p", "q", "p"]).receive(DESCRIBE)
+    [answer] = deliver(real_site(["p", "q", "p"]), [DESCRIBE])
     assert (answer.job, answer.round, answer.attempt) == ("job", 1, 1)
     assert [(f.name, f.levels) for f in answer.description.features] == [("x", ["p", "q"])]
 
 
 def test_a_description_past_our_limit_is_refused_by_its_name(monkeypatch):
     monkeypatch.setattr(limits, "MAX_MESSAGE_BYTES", 10)
-    [answer] = real_site(["p", "q", "p"]).receive(DESCRIBE)
+    [answer] = deliver(real_site(["p", "q", "p"]), [DESCRIBE])
     assert "MAX_MESSAGE_BYTES" in answer.refusal.reason
 
 
@@ -67,7 +67,7 @@ def test_a_broken_off_request_is_replaced_and_stray_chunks_are_ignored():
     protocol = SiteProtocol(EchoSite("a"), Opened(), None)
     old, new = ask(LONG + 1), ask(LONG, attempt=2)
     assert deliver(protocol, [old[2], old[0], new[0], old[1], new[2], new[1], new[1]]) == []
-    np.testing.assert_array_equal(words(protocol.receive(new[2])), echo_reply(echo_ask(LONG), 1))
+    np.testing.assert_array_equal(words(deliver(protocol, new[2:])), echo_reply(echo_ask(LONG), 1))
     assert protocol.receive(new[2]) == []
 
 

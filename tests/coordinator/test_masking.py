@@ -22,7 +22,7 @@ from splitfit_core.errors import SplitfitError
 from splitfit_core.job import FitSpec
 from splitfit_core.masking import graph, masks, sharing
 from splitfit_core.privacy import Bound, Privacy
-from splitfit_proto.stream_pb2 import ToSite
+from splitfit_proto.stream_pb2 import FromSite, ToSite
 from splitfit_simulations.faults import Federation, identities
 from splitfit_simulations.partition import as_tables
 
@@ -252,7 +252,7 @@ def test_a_lost_sites_key_opens_neither_its_late_reply_nor_its_earlier_ones(plai
     [dealt] = federation.coordinator._attempts[5].ask((lost,))
     federation.lose(lost)
     federation.run()
-    [late] = agent.receive(ToSite.FromString(dealt.messages[0]))
+    [late] = map(FromSite.FromString, agent.receive(ToSite.FromString(dealt.messages[0])))
     assert federation.model.fit.status == "private"
 
     holders = graph.Graph("job", tuple(federation.tables), 3).holders(lost)
@@ -295,7 +295,8 @@ def test_a_site_never_gives_both_shares_of_a_peer(restart):
         job="job", round=3, attempt=1, reveal={"survivors": list(federation.tables)[:3]}
     )
     messages = [*map(ToSite.FromString, again), without_4]
-    answers = [a for message in messages for a in federation.agents["site-1"].receive(message)]
+    agent = federation.agents["site-1"]
+    answers = [FromSite.FromString(data) for each in messages for data in agent.receive(each)]
     assert not any(answer.shares.keys for answer in answers)
     assert answers[-1].HasField("spent")
 
@@ -322,10 +323,10 @@ def test_a_mask_key_that_its_site_did_not_sign_is_refused(fault):
         receive = honest.receive
 
         def swapping(message):
-            answers = receive(message)
-            if answers[0].HasField("key"):
-                answers[0].key.public_key = masks.public_key(b"known to the coordinator")
-            return answers
+            [answer] = map(FromSite.FromString, receive(message))
+            if answer.HasField("key"):
+                answer.key.public_key = masks.public_key(b"known to the coordinator")
+            return [answer.SerializeToString()]
 
         honest.receive = swapping
     elif fault == "another CA":

@@ -24,7 +24,7 @@ def opened(state):
 
 
 def reply(size, weight, round=2, attempt=1):
-    parts = cut_reply(echo_reply(echo_ask(size), weight), limits.CHUNK_BYTES)
+    parts = list(cut_reply(echo_reply(echo_ask(size), weight), limits.CHUNK_BYTES))
     return [FromSite(job="job", round=round, attempt=attempt, reply=part.reply) for part in parts]
 
 

@@ -17,7 +17,7 @@ from splitfit_agent.protocol import SiteProtocol
 from splitfit_agent.site import Site
 from splitfit_agent.table import Table
 from splitfit_coordinator.authority import Authority
-from splitfit_proto.stream_pb2 import FromSite, ToSite
+from splitfit_proto.stream_pb2 import ToSite
 from splitfit_simulations import processes
 from splitfit_simulations.faults import identities
 from splitfit_simulations.partition import as_tables
@@ -34,14 +34,14 @@ class Chorus(SiteProtocol):
         super().__init__(Site("0", table, "cpu"), {}, identities(("0",))["0"])
         self.largest_reply = 0
         self._lock = threading.Lock()
-        self._answered: dict[bytes, list[FromSite]] = {}
+        self._answered: dict[bytes, list[bytes]] = {}
 
-    def receive(self, message: ToSite) -> list[FromSite]:
+    def receive(self, message: ToSite) -> list[bytes]:
         asked = message.SerializeToString(deterministic=True)
         with self._lock:
             if asked not in self._answered:
                 answers = self._answered[asked] = super().receive(message)
-                size = sum(len(answer.reply.data) for answer in answers)
+                size = sum(map(len, answers))
                 self.largest_reply = max(self.largest_reply, size)
             return self._answered[asked]
 

@@ -15,7 +15,7 @@ from splitfit_agent.protocol import SiteProtocol
 from splitfit_agent.records import Records
 from splitfit_agent.site import Site
 from splitfit_agent.table import Table
-from splitfit_proto.stream_pb2 import FromSite, ToSite
+from splitfit_proto.stream_pb2 import ToSite
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class _FaultyProtocol(SiteProtocol):
         super().__init__(site, records, identity)
         self._agent = agent
 
-    def receive(self, message: ToSite) -> list[FromSite]:
+    def receive(self, message: ToSite) -> list[bytes]:
         if message.WhichOneof("body") in ("describe", "request"):
             time.sleep(self._agent.delay)
         answers = super().receive(message)
