@@ -27,7 +27,7 @@ class Database:
     def __init__(self, path: Path, migrations: Sequence[Migration]) -> None:
         """The schema's version is the count of `migrations`. Append to them, and edit none."""
         self.path = path
-        self._lock = threading.RLock()
+        self._lock, self._closed = threading.RLock(), False
         with self._explaining():
             # SQLite gives its side files the mode of this one. Closing a descriptor of a file
             # drops the process's locks on it, so one that exists is left alone.
@@ -65,6 +65,7 @@ class Database:
 
     def close(self) -> None:
         with self._lock:
+            self._closed = True
             self._connection.close()
 
     def _prepare(self, migrations: Sequence[Migration]) -> None:
@@ -89,6 +90,9 @@ class Database:
     @contextmanager
     def _explaining(self) -> Iterator[None]:
         try:
+            if self._closed:
+                # A daemon that stops does not wait for a round that is still being computed.
+                raise sqlite3.OperationalError("it has been closed")
             yield
         except (sqlite3.IntegrityError, sqlite3.ProgrammingError):
             raise

@@ -38,6 +38,14 @@ def test_a_full_database_keeps_what_was_committed(tmp_path):
     assert rows(database) == [(1,)]
 
 
+def test_a_thread_that_outlives_its_database_gets_a_plain_error(tmp_path):
+    database = Database(tmp_path / "db", [FIRST])
+    database.close()
+    for use in (rows, Database.empty_log):
+        with pytest.raises(StorageError, match="closed"):
+            use(database)
+
+
 def test_a_folder_has_one_holder_and_private_files(tmp_path):
     folder = tmp_path / "state"
     with locked(folder):
