@@ -185,6 +185,12 @@ class Store:
         )
         if written is None:
             return state
+        if spec.privacy is not None:
+            # Only the checkpoint knew how much of the job's ε its sites have released.
+            raise SplitfitError(
+                f"the checkpoint of round {round} could not be read, and a private fit that began "
+                "again would spend more than its ε; submit it as a new job."
+            )
         note = f"The checkpoint of round {round} could not be read, so the fit began again."
         # Sites may have answered the stored round, and they never go back.
         return replace(state, round=round + 1, notes=(*json.loads(notes), note))

@@ -208,3 +208,12 @@ def test_open_jobs_go_on_from_their_checkpoints_to_the_results_of_fresh_fits(sam
     for site, before in sample.contents["agents"].items():
         with closing(Ledger(sample.folder / site)) as ledger:
             assert ledger.spent() == pytest.approx(before["spent"])
+
+
+@on_a_loop
+async def test_a_private_job_that_lost_its_checkpoint_fails_and_does_not_spend_again(sample):
+    with closing(sqlite3.connect(sample.hub / "jobs.sqlite")) as connection, connection:
+        connection.execute("DELETE FROM checkpoints WHERE job = 'private'")
+    async with running_coordinator(sample.hub, "127.0.0.1:0") as coordinator:
+        status = await coordinator.jobs.status("private")
+    assert (status.stage, "would spend more than its ε" in status.error) == ("failed", True)
