@@ -2,13 +2,13 @@
 
 import os
 import re
-import socket
 import sys
 from contextlib import ExitStack
 from pathlib import Path
 
 import yaml
 
+from ports import reserved_address
 from splitfit_simulations.processes import Process, wait_until
 
 ROOT = Path(__file__).parents[1]
@@ -28,8 +28,7 @@ class Composed(ExitStack):
         self.services = yaml.safe_load(file.read_text())["services"]
         self.running: dict[str, Process] = {}
         self._folder, self._scratch = file.parent, scratch
-        with socket.create_server(("127.0.0.1", 0)) as free:
-            self._address = f"127.0.0.1:{free.getsockname()[1]}"
+        self._address = self.enter_context(reserved_address())
         self._bin, self._no_torch = scratch / "bin", scratch / "no-torch"
         self._bin.mkdir(parents=True)
         for name, arguments in ("python", ""), ("splitfit", "-m splitfit"):

@@ -5,6 +5,7 @@ from contextlib import ExitStack, closing
 
 import numpy as np
 
+from ports import reserved_address
 from splitfit.remote import Connection
 from splitfit_coordinator.authority import Authority
 from splitfit_simulations.processes import SPLITFIT, Process, wait_until
@@ -30,7 +31,7 @@ class Fleet(ExitStack):
     def __init__(self, root):
         super().__init__()
         self.root = root
-        self.address = "127.0.0.1:0"
+        self.address = self.enter_context(reserved_address())
         self.daemons = {}
         self.tokens = {}
         self._started = 0
@@ -47,7 +48,7 @@ class Fleet(ExitStack):
             *("coordinator", "--state", "hub", "--listen", self.address, "--log-format", "json"),
             program=(SPLITFIT[0], "-c", program),
         )
-        self.address = hub.listening_address()
+        assert hub.listening_address() == self.address
         return hub
 
     def start_agent(self, name):

@@ -7,6 +7,7 @@ from contextlib import asynccontextmanager, closing
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from ports import reserved_address
 from scripted import EchoSite, Opened
 from splitfit_agent.client import Client
 from splitfit_agent.identity import Identity
@@ -84,16 +85,18 @@ class Served:
 
 
 @asynccontextmanager
-async def serving(prepare=lambda server: None, listen="127.0.0.1:0", advertise=None, **lifetimes):
+async def serving(prepare=lambda server: None, listen=None, advertise=None, **lifetimes):
     """`prepare` gets the server before it starts, to add services to."""
     with (
+        reserved_address() as address,
         tempfile.TemporaryDirectory() as folder,
         closing(Authority(Path(folder, "coordinator"), **lifetimes)) as authority,
     ):
         served = Served(Path(folder), authority, Server(authority))
         try:
             prepare(served.server)
-            served.address = f"127.0.0.1:{await served.server.start(listen, advertise)}"
+            port = await served.server.start(listen or address, advertise)
+            served.address = f"127.0.0.1:{port}"
             yield served
         finally:
             await served.server.stop()
