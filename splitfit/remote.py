@@ -3,7 +3,7 @@
 import secrets
 import time
 from collections.abc import AsyncGenerator, Awaitable, Callable, Iterator, Sequence
-from contextlib import asynccontextmanager, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Self, TypeVar
@@ -171,14 +171,15 @@ class Connection:
             time.sleep(_REDIAL_SECONDS)
 
     async def _updates(self, request: wire.WatchRequest) -> AsyncGenerator[Update, None]:
-        async with self._calling() as stub:
-            progress: list[Progress] = []
-            async for update in stub.Watch(request):
-                progress += (from_message(entry, Progress) for entry in update.progress)
-                if update.HasField("status"):
-                    status = from_message(update.status, JobStatus)
-                    yield Update(status, progress)
-                    progress = []
+        with self._explaining():
+            async with await self._dial() as channel:
+                progress: list[Progress] = []
+                async for update in JobsStub(channel).Watch(request):
+                    progress += (from_message(entry, Progress) for entry in update.progress)
+                    if update.HasField("status"):
+                        status = from_message(update.status, JobStatus)
+                        yield Update(status, progress)
+                        progress = []
 
     def _read(self, call: Call[Answer], from_disk: Callable[[], Answer]) -> Answer:
         if not self._is_operator:
@@ -193,8 +194,9 @@ class Connection:
         """Every call may safely be made twice."""
 
         async def attempt() -> Answer:
-            async with self._calling() as stub:
-                return await call(stub)
+            with self._explaining():
+                async with await self._dial() as channel:
+                    return await call(JobsStub(channel))
 
         give_up = time.monotonic() + _PATIENCE_SECONDS
         while True:
@@ -205,14 +207,17 @@ class Connection:
                     raise
             time.sleep(_REDIAL_SECONDS)
 
-    @asynccontextmanager
-    async def _calling(self) -> AsyncGenerator["JobsAsyncStub", None]:
+    async def _dial(self) -> grpc.aio.Channel:
         # The certificate is still good when it is due, and if it is not, the call will say so.
         with suppress(SplitfitError):
             await self._identity.renew_if_due()
+        return self._identity.channel()
+
+    @contextmanager
+    def _explaining(self) -> Iterator[None]:
+        # Not an async generator: a closing loop would close it and `_updates` both at once.
         try:
-            async with self._identity.channel() as channel:
-                yield JobsStub(channel)
+            yield
         except grpc.aio.AioRpcError as error:
             raise self._explain(error) from None
 

@@ -181,6 +181,20 @@ async def test_a_connection_works_inside_a_running_loop_and_renews_its_certifica
 
 
 @on_a_loop
+async def test_a_connection_closes_quietly_on_watches_that_were_left_between_updates(caplog):
+    def leave_watches(folder, job):
+        with Connection(folder) as connection:
+            # A loop closes its generators in no set order, so one watch could pass by luck.
+            watches = [connection.watch(job) for _ in range(20)]
+            assert [next(watch).status.id for watch in watches] == 20 * [job]
+
+    async with federated() as federation:
+        job = await federation.submit(QUICK, "absent")
+        await asyncio.to_thread(leave_watches, await federation.analyst("ann"), job)
+    assert "asynchronous generator" not in caplog.text
+
+
+@on_a_loop
 async def test_an_absent_coordinator_is_named(command, monkeypatch):
     monkeypatch.setattr(remote, "_PATIENCE_SECONDS", 0.1)
     async with federated() as federation:
