@@ -25,6 +25,16 @@ async def until(condition):
         await asyncio.sleep(0.005)
 
 
+async def promptly(awaitable, seconds):
+    """A time limit that is counted in short waits, so that a stalled machine uses up only one."""
+    task = asyncio.ensure_future(awaitable)
+    for _ in range(round(seconds / 0.01)):
+        if (await asyncio.wait([task], timeout=0.01))[0]:
+            return task.result()
+    task.cancel()
+    raise TimeoutError(f"it took more than {seconds} s")
+
+
 async def beside_agents(coordinator, agents, analyse):
     """Runs `analyse` in a thread once all the agents have joined, and then ends them."""
     tasks = list(map(asyncio.create_task, agents))
@@ -68,7 +78,7 @@ class Served:
 
     @asynccontextmanager
     async def attending(self, *sites):
-        """Runs a client for each site, and yields each site's records."""
+        """Runs a client for each site, and yields each site's records once all are connected."""
         records = {site.name: Opened() if isinstance(site, EchoSite) else {} for site in sites}
         members = [await self.member(site.name) for site in sites]
         clients = [
@@ -77,6 +87,9 @@ class Served:
         ]
         tasks = [asyncio.create_task(client.run()) for client in clients]
         try:
+            await until(
+                lambda: records.keys() <= set(self.hub.sites) or any(task.done() for task in tasks)
+            )
             yield records
         finally:
             for task in tasks:

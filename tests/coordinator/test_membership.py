@@ -12,18 +12,19 @@ from cryptography import x509
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
 from scripted import EchoSite, Opened, echo_job
-from served import on_a_loop, serving, until
+from served import on_a_loop, promptly, serving, until
 from splitfit_agent.client import Client
 from splitfit_agent.identity import Identity
 from splitfit_agent.protocol import SiteProtocol
 from splitfit_agent.refusals import RefusedError, StrangerError
-from splitfit_proto.certificates import SERVER_NAME, expiry, to_pem
+from splitfit_proto.certificates import SERVER_NAME, Holder, expiry, to_pem
 from splitfit_proto.channels import channel_options, dial
 from splitfit_proto.enrolment_pb2 import Caller
 from splitfit_proto.enrolment_pb2_grpc import EnrolmentStub
 from splitfit_proto.stream_pb2_grpc import SitesStub
 from splitfit_proto.tokens import Token
 
+HOUR = 3600
 REVOKE = """
 import pathlib, sys
 from splitfit_coordinator.authority import Authority
@@ -120,7 +121,7 @@ async def test_revoking_from_another_process_cuts_the_stream_and_stops_the_agent
         revoking = await asyncio.create_subprocess_exec(sys.executable, "-c", REVOKE, folder)
         assert await revoking.wait() == 0
         with pytest.raises(RefusedError, match='"a" was revoked'):
-            await asyncio.wait_for(agent, 2)
+            await promptly(agent, 2)
         assert served.hub.sites == ["b"]
         with pytest.raises(RefusedError, match='"a" was revoked'):
             await run_agent(identity)
@@ -137,7 +138,7 @@ async def test_revoking_cuts_a_site_that_reads_nothing():
         job = asyncio.create_task(served.hub.run(echo_job(2_000_000, ("a",)), lambda state: None))
         await stream.read()
         served.authority.revoke("a")
-        await asyncio.wait_for(until(lambda: not served.hub.sites), 2)
+        await promptly(until(lambda: not served.hub.sites), 2)
         job.cancel()
 
 
@@ -150,23 +151,40 @@ async def test_a_new_invitation_cuts_an_analysts_silent_stream():
         call = follow(channel)
         await call.read()
         served.authority.invite("ann", "analyst", replace=True)
-        assert await asyncio.wait_for(call.code(), 2) == grpc.StatusCode.UNAUTHENTICATED
+        assert await promptly(call.code(), 2) == grpc.StatusCode.UNAUTHENTICATED
         assert await follow(channel).code() == grpc.StatusCode.UNAUTHENTICATED
 
 
-@on_a_loop
-async def test_both_ends_renew_without_a_restart_and_an_idle_member_lapses(caplog):
-    caplog.set_level("INFO")
-    async with serving(member_lifetime=4, server_lifetime=3) as served:
-        idle, folder = await served.member("idle"), served.new_folder()
-        identity = await Identity.join(served.authority.invite("a", "agent"), folder, "agent")
-        first, agent = identity.certificate, run_agent(identity)
-        await until(lambda: time.time() > expiry(first) + 1)
+@pytest.fixture
+def clock(monkeypatch):
+    """The coordinator's clock, which is `ahead` of the members' by so many seconds."""
+    clock = SimpleNamespace(ahead=0, time=lambda: time.time() + clock.ahead)
+    for module in ("authority", "issuer", "server"):
+        monkeypatch.setattr(f"splitfit_coordinator.{module}.time", clock)
+    return clock
 
+
+@on_a_loop
+async def test_both_ends_renew_without_a_restart_and_an_idle_member_lapses(clock, caplog):
+    caplog.set_level("INFO")
+    # The server's first certificate has run out before anybody calls.
+    clock.ahead = -9 * HOUR
+    async with serving(member_lifetime=3 * HOUR, server_lifetime=2 * HOUR) as served:
+        # This one falls due in two seconds, and lasts for two more hours.
+        clock.ahead, folder = 2 - HOUR, served.new_folder()
+        identity = await Identity.join(served.authority.invite("a", "agent"), folder, "agent")
+        clock.ahead = -4 * HOUR
+        idle = await served.member("idle")
+
+        clock.ahead = 0
+        first, agent = identity.certificate, run_agent(identity)
+        await until(lambda: identity.certificate != first)
+        clock.ahead = 2.5 * HOUR
         reloaded = Identity.load(folder)
         await reloaded.check()
-        assert expiry(reloaded.certificate) > expiry(first)
+        assert expiry(first) < clock.time() < expiry(reloaded.certificate)
         assert reloaded.certificate.public_key() == first.public_key()
+        assert served.authority.admitted() == {Holder.of(first).invitation}
         assert (served.hub.sites, caplog.text.count("connected to")) == (["a"], 1)
         with pytest.raises(RefusedError, match='"idle" expired on'):
             await run_agent(idle)
@@ -175,10 +193,8 @@ async def test_both_ends_renew_without_a_restart_and_an_idle_member_lapses(caplo
 
 @pytest.mark.parametrize("hours", [-14, 14])
 @on_a_loop
-async def test_a_coordinator_whose_clock_is_hours_out_is_trusted(monkeypatch, hours):
-    wrong = SimpleNamespace(time=lambda: time.time() + 3600 * hours)
-    for module in ("authority", "issuer", "server"):
-        monkeypatch.setattr(f"splitfit_coordinator.{module}.time", wrong)
+async def test_a_coordinator_whose_clock_is_hours_out_is_trusted(clock, hours):
+    clock.ahead = hours * HOUR
     async with serving() as served:
         await (await served.member("a")).check()
         assert served.authority.members()[0].state == "enrolled"

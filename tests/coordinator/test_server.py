@@ -12,7 +12,7 @@ import pytest
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from scripted import EchoSite, echo_job
-from served import on_a_loop, serving, until
+from served import on_a_loop, promptly, serving, until
 from splitfit_coordinator.server import Server
 from splitfit_core.errors import InputError, SplitfitError
 from splitfit_proto import channels
@@ -63,7 +63,7 @@ async def test_a_slow_site_and_a_slow_advance_hold_up_no_other_job():
         ]
         await until(lambda: computing.reached.is_set() and advancing.reached.is_set())
         assert len(await start(served, echo_job(rounds=5))) == 5
-        assert served.hub.waiting_for("slow site") == ("a",)
+        await until(lambda: served.hub.waiting_for("slow site") == ("a",))
         computing.opened.set()
         advancing.opened.set()
         assert [model[0]["count"] for model in await asyncio.gather(*slow)] == [2, 2]
@@ -221,6 +221,5 @@ async def test_an_agent_logs_an_absence_once_and_is_back_within_seconds(monkeypa
         await served.server.stop()
         await until(lambda: caplog.text.count("cannot reach") >= 10)
         await served.start_again()
-        async with asyncio.timeout(3):
-            await until(lambda: served.hub.sites == ["a"])
+        await promptly(until(lambda: served.hub.sites == ["a"]), 3)
     assert [record.levelname for record in caplog.records].count("WARNING") == 1

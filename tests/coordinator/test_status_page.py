@@ -115,7 +115,7 @@ async def test_json_and_metrics_tell_who_is_absent_and_who_is_slow(monkeypatch):
 
         federation.served.authority.invite("guest", "agent")
         async with federation.attending("gone"):
-            await until(lambda: federation.served.hub.sites)
+            assert federation.served.hub.sites == ["gone"]
         await until(lambda: not federation.served.hub.sites)
         async with federation.attending("idle", "north"):
             stuck = await federation.submit(QUICK, "gone")

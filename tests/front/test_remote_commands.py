@@ -15,6 +15,7 @@ from splitfit import remote
 from splitfit.cli import remote_fit
 from splitfit.cli.values import seconds
 from splitfit.remote import Connection
+from splitfit_coordinator.protocol import JobProtocol
 
 FIT = ("fit", "--target", "y", "--loss", "logistic")
 # polars is there because it changes how Ctrl-C arrives.
@@ -30,6 +31,19 @@ def command(splitfit, monkeypatch):
     monkeypatch.setattr(remote_fit, "_SECONDS_BEFORE_ABSENT", 0)
     monkeypatch.setattr(remote, "_REDIAL_SECONDS", 0.05)
     return lambda *arguments: asyncio.create_task(asyncio.to_thread(splitfit, *arguments))
+
+
+@pytest.fixture
+def told(monkeypatch):
+    """The lines in which a command has said what its job waits for, as it says them."""
+    lines, tell = [], remote_fit.tell
+
+    def noting(line):
+        tell(line)
+        lines.append(line)
+
+    monkeypatch.setattr(remote_fit, "tell", noting)
+    return lines
 
 
 def without_torch(*arguments):
@@ -72,7 +86,7 @@ async def test_ctrl_c_leaves_the_job_running_and_no_step_needs_torch():
         await federation.reaches(job, round=HELD_ROUND)
         fit.send_signal(signal.SIGINT)
         _, err = await fit.communicate()
-        assert (fit.returncode, b"Traceback" in err) == (1, False)
+        assert (fit.returncode, b"Traceback" in err) == (1, False), err.decode()
         advice = re.search(r"The job goes on: `splitfit (.*?)`", err.decode())[1]
 
         result = await without_torch(*advice.split())
@@ -83,11 +97,15 @@ async def test_ctrl_c_leaves_the_job_running_and_no_step_needs_torch():
 
 
 @on_a_loop
-async def test_a_fit_rides_out_a_restart_of_the_coordinator_and_shows_each_round_once(command):
+async def test_a_fit_rides_out_a_restart_of_the_coordinator_and_shows_each_round_once(
+    command, told, monkeypatch
+):
+    monkeypatch.setattr(remote_fit, "_SECONDS_BEFORE_SLOW", 0)
     async with federated() as federation, federation.attending("a"):
         fit = command(*FIT, "--l2", HELD.l2, "--state", await federation.analyst("ann"))
-        await held_job(federation)
+        await until(lambda: f'round {HELD_ROUND} is waiting for "a"' in told)
         await federation.stop()
+        await until(lambda: any("waiting for the coordinator" in line for line in told))
         await federation.start()
         federation.release.set()
         result = await fit
@@ -98,17 +116,27 @@ async def test_a_fit_rides_out_a_restart_of_the_coordinator_and_shows_each_round
 
 
 @on_a_loop
-async def test_with_every_agent_gone_a_job_names_them_and_fails_at_its_deadline(command):
+async def test_with_every_agent_gone_a_job_names_them_and_fails_at_its_deadline(
+    command, told, monkeypatch
+):
+    absent = f'round {HELD_ROUND} is waiting for "a", "b" (not connected)'
+    waited = JobProtocol.waited
+
+    def waited_once_told(protocol, seconds, away):
+        """However slow the machine, no earlier round meets the deadline."""
+        return waited(protocol, seconds, away) if absent in told else []
+
+    monkeypatch.setattr(JobProtocol, "waited", waited_once_told)
     async with federated() as federation:
         ann = await federation.analyst("ann")
         async with federation.attending("a", "b"):
-            fit = command(*FIT, "--l2", HELD.l2, "--state", ann, "--deadline", "2s")
+            fit = command(*FIT, "--l2", HELD.l2, "--state", ann, "--deadline", "0.2s")
             await held_job(federation)
         result = await fit
         listing = await command("jobs", "--state", ann)
     assert result.status == 1
-    assert f'round {HELD_ROUND} is waiting for "a", "b" (not connected)' in result.err
-    assert re.search(r'error: the deadline passed.*"a", "b"', result.err)
+    assert absent in result.err
+    assert re.search(r'error: the deadline passed.* 0\.2 s for "a", "b"', result.err)
     assert re.search(rf"failed +{HELD_ROUND} .*the deadline passed", listing.out)
 
 
@@ -171,7 +199,6 @@ async def test_a_connection_works_inside_a_running_loop_and_renews_its_certifica
 
     async with federated() as federation, federation.attending("a"):
         ann = await federation.analyst("ann")
-        await until(lambda: federation.served.hub.sites)
         stored = (ann / "identity.json").read_bytes()
         due = property(lambda identity: 0 if identity.role == "analyst" else 2**32)
         monkeypatch.setattr(remote.Identity, "renewal_time", due)
