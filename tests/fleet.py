@@ -1,7 +1,7 @@
 """A coordinator and agents as real processes, on loopback."""
 
 import subprocess
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, contextmanager
 
 import numpy as np
 
@@ -9,6 +9,22 @@ from ports import reserved_address
 from splitfit.remote import Connection
 from splitfit_coordinator.authority import Authority
 from splitfit_simulations.processes import SPLITFIT, Process, wait_until
+
+# With torch's import blocked, every test shows that the coordinator does without it.
+_COORDINATOR = """
+import os, sys, time
+sys.modules["torch"] = None
+import splitfit.cli
+from splitfit_coordinator.fit import Fit
+
+def advance_unless_held(fit, *answers, advance=Fit.advance):
+    while fit.round + 5 == fit.spec.max_rounds and os.path.exists("hold"):
+        time.sleep(0.01)
+    return advance(fit, *answers)
+
+Fit.advance = advance_unless_held
+sys.exit(splitfit.cli.main())
+"""
 
 
 def write_site(path, seed, rows=60):
@@ -42,11 +58,9 @@ class Fleet(ExitStack):
         return self.enter_context(Process([*program, *arguments], log, environment))
 
     def start_coordinator(self):
-        # With torch's import blocked, every test shows that the coordinator does without it.
-        program = "import sys; sys.modules['torch']=None; import splitfit.cli as c; exit(c.main())"
         hub = self.daemons["hub"] = self.start(
             *("coordinator", "--state", "hub", "--listen", self.address, "--log-format", "json"),
-            program=(SPLITFIT[0], "-c", program),
+            program=(SPLITFIT[0], "-c", _COORDINATOR),
         )
         assert hub.listening_address() == self.address
         return hub
@@ -81,8 +95,18 @@ class Fleet(ExitStack):
 
         wait_until(connected, f"{names} to connect")
 
+    @contextmanager
+    def unfinished(self, spec, sites):
+        """Submits a job, which stops five rounds short of its limit until the block ends."""
+        hold = self.root / "hold"
+        hold.touch()
+        try:
+            yield self.analyst.submit(spec, sites).id
+        finally:
+            hold.unlink()
+
     def reach(self, job, round):
-        """Returns while the job is open, in that round or soon after."""
+        """Returns in that round or a later one."""
         wait_until(lambda: self.analyst.status(job).round >= round, f"round {round}")
 
     def finish(self, job):

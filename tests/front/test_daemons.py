@@ -67,23 +67,23 @@ def test_kill_9_of_any_daemon_at_any_round_gives_the_very_same_model(fleet):
     schedule = random.Random(3)
     victims = schedule.sample(["hub", "hub", *SITES], 4)
     rounds = sorted(schedule.sample(range(2, 110, 12), 4))
-    job = fleet.analyst.submit(LONG, SITES).id
-    for name, round in zip(victims, rounds, strict=True):
-        kill_in_mid_job(fleet, name, job, round)
-        fleet.restart(name)
+    with fleet.unfinished(LONG, SITES) as job:
+        for name, round in zip(victims, rounds, strict=True):
+            kill_in_mid_job(fleet, name, job, round)
+            fleet.restart(name)
     assert fleet.finish(job) == undisturbed
 
 
 def test_an_agent_back_with_a_changed_file_or_no_records_is_noticed(fleet):
-    changed = fleet.analyst.submit(LONG, SITES).id
-    kill_in_mid_job(fleet, "north", changed, 5)
+    with fleet.unfinished(LONG, SITES) as changed:
+        kill_in_mid_job(fleet, "north", changed, 5)
     write_site(fleet.root / "north.csv", seed=9)
     fleet.restart("north")
     with pytest.raises(SplitfitError, match='site "north": its file has changed'):
         fleet.finish(changed)
 
-    amnesic = fleet.analyst.submit(LONG, SITES).id
-    kill_in_mid_job(fleet, "south", amnesic, 5)
+    with fleet.unfinished(LONG, SITES) as amnesic:
+        kill_in_mid_job(fleet, "south", amnesic, 5)
     for path in (fleet.root / "south").glob("journal.sqlite*"):
         path.unlink()
     fleet.restart("south")
@@ -95,9 +95,9 @@ def test_an_agent_back_with_a_changed_file_or_no_records_is_noticed(fleet):
 def test_a_running_job_keeps_its_rows_and_the_next_reads_the_new_file(fleet):
     spec = replace(LONG, max_rounds=60)
     before = fit_here(fleet, spec)
-    job = fleet.analyst.submit(spec, SITES).id
-    fleet.reach(job, 3)
-    write_site(fleet.root / "north.csv", seed=7, rows=75)
+    with fleet.unfinished(spec, SITES) as job:
+        fleet.reach(job, 3)
+        write_site(fleet.root / "north.csv", seed=7, rows=75)
     assert fleet.finish(job).coefficients == pytest.approx(before.coefficients)
     after = fit(fleet, QUICK)
     assert after.fit.rows == 75 + 60
