@@ -38,17 +38,18 @@ def objective(s, x, l1, diagonal):
 def test_it_reaches_cvxpys_optimum_and_every_early_stop_has_a_sound_gap(rows, diagonal):
     s, x = covariance(mixed(rows, 8)), cp.Variable((8, 8), symmetric=True)
     penalty = cp.sum(cp.multiply(strengths(s, 0.3, diagonal), cp.abs(x)))
-    cp.Problem(cp.Minimize(cp.trace(s @ x) - cp.log_det(x) + penalty)).solve(cp.CLARABEL)
+    # Clarabel stops up to 4e-3 from the optimal matrix, by an amount that rounding decides.
+    cp.Problem(cp.Minimize(cp.trace(s @ x) - cp.log_det(x) + penalty)).solve(cp.SCS, eps=1e-10)
     theirs = objective(s, x.value, 0.3, diagonal)
-    # Clarabel stops about 1e-6 above the optimum, which would flatter a small gap.
+    # SCS may stop 1e-9 above the optimum, which would flatter a small gap.
     optimum = min(theirs, objective(s, solve(s, 0.3, diagonal, 1e-13, 2000).matrix, 0.3, diagonal))
     for limit in (1, 2, 3, 5, 8, 13, 2000):
         found = solve(s, 0.3, diagonal, 1e-12, limit)
         assert found.status == ("optimal" if limit == 2000 else "max_iterations")
         assert found.objective == pytest.approx(objective(s, found.matrix, 0.3, diagonal))
         assert found.objective - optimum <= found.gap < np.inf
-    assert found.objective == pytest.approx(theirs, abs=1e-5)
-    assert found.matrix == pytest.approx(x.value, abs=2e-3)
+    assert found.objective == pytest.approx(theirs, abs=1e-6)
+    assert found.matrix == pytest.approx(x.value, abs=1e-4)
     assert np.array_equal(found.matrix == 0, np.abs(x.value) < 1e-4)
 
 
