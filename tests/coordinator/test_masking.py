@@ -27,7 +27,8 @@ from splitfit_simulations.faults import Federation, identities
 from splitfit_simulations.partition import as_tables
 
 SPEC = FitSpec(target="y", loss="logistic", l1=0.01)
-ALPHA = 1e-9
+ALPHA = 1e-12
+"""A run makes some 9,000 tests at this level, and every one must pass."""
 
 
 def tables(sites=3, columns=12, rows=977, **options):
