@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from served import Served, serving
+from served import HUNG_SECONDS, Served, serving
 from splitfit.engines import inprocess
 from splitfit_agent.reading import read_table
 from splitfit_agent.site import Site
@@ -32,7 +32,7 @@ class HeldSite(Site):
 
     def answer(self, request, record):
         if (request.spec.l2, request.round) == (HELD.l2, HELD_ROUND):
-            assert self._release.wait(60)
+            assert self._release.wait(HUNG_SECONDS)
         return super().answer(request, record)
 
 

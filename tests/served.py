@@ -15,9 +15,14 @@ from splitfit_agent.protocol import SiteProtocol
 from splitfit_coordinator.authority import Authority
 from splitfit_coordinator.server import Server
 
+HUNG_SECONDS = 300
+"""This ends a test that hangs. It says nothing of speed, so a loaded machine must not reach it."""
+
 
 def on_a_loop(test):
-    return functools.wraps(test)(lambda **kw: asyncio.run(asyncio.wait_for(test(**kw), 60)))
+    return functools.wraps(test)(
+        lambda **kw: asyncio.run(asyncio.wait_for(test(**kw), HUNG_SECONDS))
+    )
 
 
 async def until(condition):
