@@ -162,8 +162,6 @@ def test_ctrl_c_gives_one_sentence_and_keeps_the_old_model():
         [sys.executable, "-m", "splitfit", *FIT, *endless],
         stderr=subprocess.PIPE,
         text=True,
-        # A test run in the background would pass its ignoring of the signal on.
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
         assert "round" in process.stderr.readline()
         process.send_signal(signal.SIGINT)
