@@ -78,6 +78,11 @@ class Composed(ExitStack):
         assert kind == "CMD"
         return self.run(name, command, f"{name}.health.log").child.wait(120)
 
+    def complaint(self, name: str) -> str:
+        """What a failing health check says, since a crash has the same exit status."""
+        assert self.probe(name) == 1
+        return (self._scratch / f"{name}.health.log").read_text()
+
     def run(self, name: str, command: list[str], log: str) -> Process:
         service = self.services[name]
         stage = service["image"].removeprefix("splitfit-")

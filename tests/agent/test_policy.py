@@ -231,6 +231,9 @@ def test_a_private_fit_from_the_command_line_reports_epsilon_and_no_gap(tmp_path
     bounds.write_text('[ranges]\nage = [0, 10]\n[levels]\nsex = ["F", "M"]\nill = ["no", "yes"]')
     fit = ["fit", *map(str, tmp_path.glob("*.csv")), "--target", "ill", "--loss", "logistic"]
     assert main([*fit, "--epsilon", "2"]) == main([*fit, "--bounds", str(bounds)]) == 2
+    refusals = capsys.readouterr().err
+    assert "--epsilon needs --bounds" in refusals
+    assert "--bounds needs --epsilon" in refusals
     fit += ["--epsilon", "2", "--bounds", str(bounds), "--engine", "grpc", "--out", str(out)]
     assert main(fit) == 0
     model = json.loads(out.read_text())

@@ -82,12 +82,13 @@ def test_bad_requests_write_nothing(tmp_path):
 
 def test_the_services_run_as_processes_and_fit_the_pooled_model(tmp_path):
     with Composed(compose(tmp_path / "project", 2), tmp_path / "run") as composed:
-        assert composed.probe("coordinator") == composed.probe("site-1") == 1
+        assert "has not started" in composed.complaint("coordinator")
+        assert "is not enrolled" in composed.complaint("site-1")
         composed.up()
         composed.done("fit")
         assert "on 2 sites" in composed.running["fit"].log
         blocked = composed.run("fit", ["python", "-c", "import torch"], "torch.log")
-        assert blocked.child.wait() == 1
+        assert (blocked.child.wait(), "no torch here" in blocked.log) == (1, True)
 
         # A second `up` invites nobody again.
         token = (composed.volume("site-1-token") / "token").read_text()
@@ -97,7 +98,7 @@ def test_the_services_run_as_processes_and_fit_the_pooled_model(tmp_path):
 
         composed.running["coordinator"].child.terminate()
         composed.done("coordinator")
-        assert composed.probe("coordinator") == 1
+        assert "cannot reach" in composed.complaint("coordinator")
 
     files = map(str, sorted(tmp_path.glob("project/data/*/rows.csv")))
     flags = ["--target", "ill", "--loss", "logistic", "--l1", "0.01"]
