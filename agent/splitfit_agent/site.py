@@ -51,6 +51,8 @@ STEPS: dict[str, dict[str, Step]] = {
     "network": network.STEPS,
     "describe": {"summary": summary.answer},
 }
+DRAWS_SECRETS = frozenset({"keys"})
+"""The steps that would leave another state if they were taken again."""
 _DESCRIBERS = {
     "covariance": covariance.describe,
     "sharing": sharing.describe,

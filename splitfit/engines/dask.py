@@ -17,8 +17,9 @@ from splitfit.data import table_of
 from splitfit.engines import rounds
 from splitfit_agent.policy import ONE_OWNER, Policy
 from splitfit_agent.record import Record
-from splitfit_agent.site import Site
+from splitfit_agent.site import DRAWS_SECRETS, Site
 from splitfit_agent.table import Table
+from splitfit_core.arrays import from_bytes, to_bytes
 from splitfit_core.columns import Description
 from splitfit_core.errors import InputError, SplitfitError
 from splitfit_core.job import FitSpec
@@ -90,6 +91,11 @@ class _Cluster:
             self._records[name] = self._submit(
                 _answer, self._sites[name], asked, self._records[name]
             )
+        if request.ask.step in DRAWS_SECRETS:
+            # A replay would draw other secrets, so the chain starts anew from a copy kept here.
+            for name in names:
+                kept = to_bytes(self._records[name].result())
+                self._records[name] = self._submit(from_bytes, kept, Record)
         level = [self._records[name] for name in names]
         while True:
             cuts = range(0, len(level), _FAN_IN)
