@@ -73,13 +73,14 @@ def fit(
         lazy = hasattr(sites[0] if isinstance(sites, tuple) and sites else sites, "to_delayed")
         if lazy and (engine != "dask" or site_column is not None):
             raise InputError('a Dask collection needs engine="dask"; each partition is a site.')
-        run, rules = engines.runner(engine, scheduler), _policy(policy, ONE_OWNER)
-        if lazy:
-            refuse_without_a_file(reading, ())
-            here = LocalSites(engines.named(engine).partitions(sites))
-        else:
-            here = local_sites.gather(sites, site_column, reading)
-        result = here.fit(spec, run, device, rules, on_progress)
+        with engines.together(engine):
+            rules = _policy(policy, ONE_OWNER)
+            if lazy:
+                refuse_without_a_file(reading, ())
+                here = LocalSites(engines.named(engine).partitions(sites))
+            else:
+                here = local_sites.gather(sites, site_column, reading)
+            result = here.fit(spec, engine, scheduler, device, rules, on_progress)
     assert isinstance(result, model.Model)
     warn_of(result)
     return Model(result)

@@ -7,6 +7,7 @@ from typing import Any
 
 from msgspec.structs import replace
 
+from splitfit import engines
 from splitfit.data import table_of
 from splitfit.reading import is_file, refuse_without_a_file
 from splitfit.site_names import site_names
@@ -31,12 +32,13 @@ class LocalSites:
     def fit(
         self,
         spec: FitSpec,
-        engine: Callable[..., Result],
+        engine: str,
+        scheduler: str | None,
         device: str,
         policy: Policy,
         on_progress: Callable[[Progress], None],
     ) -> Result:
-        column, unplaced = self.site_column, self.rows_without_site
+        column = self.site_column
         if column in (spec.target, *spec.features):
             raise InputError(f'the site column "{column}" cannot be the target or a feature.')
         # The sites never see the site column, so they could not be told what to do with it.
@@ -45,7 +47,8 @@ class LocalSites:
             drop=tuple(name for name in spec.drop if name != column),
             categorical=tuple(name for name in spec.categorical if name != column),
         )
-        result = engine(spec, self.tables, device, on_progress, policy)
+        result = engines.runner(engine, scheduler)(spec, self.tables, device, on_progress, policy)
+        unplaced = engines.summed_over_ranks(engine, self.rows_without_site)
         if not unplaced:
             return result
         assert isinstance(result, Model | Precision)

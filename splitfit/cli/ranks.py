@@ -22,3 +22,11 @@ def one_voice(engine: str) -> Iterator[bool]:
             yield False
         except SplitfitError as error:
             raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
+
+
+def own_share(engine: str) -> slice:
+    """The files that this process reads."""
+    if engine != "mpi":
+        return slice(None)
+    world = engines.named(engine).WORLD
+    return slice(world.rank, None, world.size)

@@ -1,6 +1,7 @@
 """Engines wire sites to a method."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from importlib import import_module
 from importlib.util import find_spec
@@ -29,3 +30,13 @@ def runner(engine: str, scheduler: str | None) -> "Callable[..., Result]":
         raise InputError("--scheduler needs --engine dask.")
     run: Callable[..., Result] = named(engine).run
     return run if scheduler is None else partial(run, scheduler=scheduler)
+
+
+def together(engine: str) -> AbstractContextManager[None]:
+    """For all the work of a job, from reading on. Under MPI, one rank's failure then ends all."""
+    module = named(engine)  # One that is missing is refused before any data is read.
+    return module.together() if engine == "mpi" else nullcontext()
+
+
+def summed_over_ranks(engine: str, count: int) -> int:
+    return sum(named(engine).from_every_rank(count)) if engine == "mpi" else count

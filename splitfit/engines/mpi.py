@@ -1,7 +1,8 @@
 """Each rank holds its own sites. A sum is one Allreduce, and every rank takes the method's step."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from itertools import chain
 from typing import Any, TypeVar
 
@@ -19,7 +20,7 @@ from splitfit_core.errors import InputError, SplitfitError
 from splitfit_core.job import FitSpec
 from splitfit_core.model import Progress
 from splitfit_core.result import Result
-from splitfit_core.rounds import Opening, Request
+from splitfit_core.rounds import Letter, Opening, Request
 from splitfit_core.sums import Layout, Words
 
 Value = TypeVar("Value")
@@ -34,61 +35,74 @@ def run(
     on_progress: Callable[[Progress], None],
     policy: Policy = ONE_OWNER,
 ) -> Result:
-    """Every rank calls this with its own tables, which may be none, and gets the same result."""
-    sites = on_every_rank(
-        lambda: [Site(name, t, device, policy, restarts=False) for name, t in tables.items()]
-    )
-    return rounds.run_rounds(spec, _Ranks(SitesHere(sites)), on_progress)
+    """Every rank calls this, `together`, with its own tables or none, and gets the same result."""
+    sites = [Site(name, table, device, policy, restarts=False) for name, table in tables.items()]
+    result = rounds.run_rounds(spec, _Ranks(SitesHere(sites)), on_progress)
+    _in_step(b"the end")
+    return result
 
 
-def on_every_rank(work: Callable[[], Value]) -> Value:
-    """If it fails on one rank, all raise that rank's error, so that none is left waiting."""
+@contextmanager
+def together() -> Iterator[None]:
+    """If the block fails on one rank, it fails on all, so that none is left waiting.
+
+    A rank that fails cannot know what the others await, so inside the block every exchange begins
+    with `from_every_rank`. Blocks do not nest.
+    """
     try:
-        value = work()
-    except Exception as error:
-        _raise_first(error)
+        yield
+        from_every_rank(None)
+    except BaseException as error:
+        # The first exchange tells the others, which then fail and come here too.
+        while not all(failure for failure, _ in WORLD.allgather((_portable(error), None))):
+            pass
         raise
-    _raise_first(None)
-    return value
+
+
+def from_every_rank(own: Value) -> list[Value]:
+    """Raises the error of a rank that has failed."""
+    failures, values = zip(*WORLD.allgather((None, own)), strict=True)
+    for failure in filter(None, failures):
+        raise failure
+    return list(values)
 
 
 class _Ranks:
     def __init__(self, here: SitesHere) -> None:
         self._here = here
-        held = Counter(chain.from_iterable(WORLD.allgather(here.names)))
+        held = Counter(chain.from_iterable(from_every_rank(here.names)))
         if repeated := [name for name, ranks in held.items() if ranks > 1]:
             raise InputError(f"site {quoted(repeated)} is on two ranks; give it just one file.")
         self.names = tuple(sorted(held))
 
     def describe(self, opening: Opening) -> dict[str, Description]:
-        parts = WORLD.allgather(on_every_rank(lambda: self._here.describe(opening)))
+        if len(set(from_every_rank(digest(opening.spec)))) > 1:
+            raise InputError("the ranks were given different options; give all of them the same.")
+        parts = from_every_rank(self._here.describe(opening))
         return {name: description for part in parts for name, description in part.items()}
 
     def total(self, request: Request) -> rounds.Total:
-        layout, failure = request.ask.reply, None
-        try:
-            total, letters = self._here.total(request)
-        except Exception as error:
-            total, letters, failure = layout.zeros(), [], error
-        # Two more words ride along: a count of failures, and proof that all ranks asked the same.
-        mark = int.from_bytes(digest(request.ask.step, request.ask.arrays)[:4])
-        words = np.append(total, np.array([failure is not None, mark], np.uint64))
-        _allreduce(layout, words)
-        if words[-2]:
-            _raise_first(failure)
-        if words[-1] != WORLD.size * mark:
-            raise SplitfitError("the ranks took different steps; they need the same processors.")
-        if request.spec.pairs_all_sites:
-            letters = sorted(chain(*WORLD.allgather(letters)), key=lambda letter: letter.sender)
-        return words[:-2], letters
+        ask = request.ask
+        total, letters = self._here.total(request)
+        letters = _in_step(digest(ask.step, ask.arrays, ask.reply), letters)
+        _allreduce(ask.reply, total)
+        return total, letters
+
+
+def _in_step(step: bytes, letters: Sequence[Letter] = ()) -> list[Letter]:
+    """Every rank's letters, if all are at the same step."""
+    steps, mail = zip(*from_every_rank((step, letters)), strict=True)
+    if len(set(steps)) > 1:
+        raise SplitfitError("the ranks took different steps; they need the same processors.")
+    return sorted(chain(*mail), key=lambda letter: letter.sender)
 
 
 def _allreduce(layout: Layout, words: Words) -> None:
-    def add(term_bytes: Any, total_bytes: Any, _: MPI.Datatype) -> None:
-        term, total = (np.frombuffer(data, np.uint64) for data in (term_bytes, total_bytes))
-        layout.add(total[:-2], term[:-2])
-        total[-2:] += term[-2:]
+    def add(term: Any, total: Any, _: MPI.Datatype) -> None:
+        layout.add(np.frombuffer(total, np.uint64), np.frombuffer(term, np.uint64))
 
+    if not len(words):
+        return
     # As one element, so that MPI cannot cut a number between its words.
     whole, operation = MPI.UINT64_T.Create_contiguous(len(words)).Commit(), MPI.Op.Create(add, True)
     try:
@@ -98,14 +112,7 @@ def _allreduce(layout: Layout, words: Words) -> None:
         whole.Free()
 
 
-def _raise_first(own: Exception | None) -> None:
-    for error in filter(None, WORLD.allgather(_portable(own))):
-        raise error from None
-
-
-def _portable(error: Exception | None) -> SplitfitError | None:
-    if error is None:
-        return None
+def _portable(error: BaseException) -> SplitfitError:
     kind = InputError if isinstance(error, InputError) else SplitfitError
     known = isinstance(error, SplitfitError)
     return kind(str(error) if known else f"rank {WORLD.rank} failed with {error!r}.")

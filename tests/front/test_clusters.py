@@ -37,10 +37,14 @@ def cluster():
         yield started
 
 
-def run(engine, *arguments):
-    ranks = [Path(sys.executable).with_name("mpiexec"), "-n", "2"] * (engine == "mpi")
-    command = [*ranks, sys.executable, "-m", "splitfit", *arguments, "--engine", engine]
+def python(*arguments, ranks=True):
+    mpiexec = [Path(sys.executable).with_name("mpiexec"), "-n", "2"] * ranks
+    command = [*mpiexec, sys.executable, *arguments]
     return subprocess.run(command, capture_output=True, text=True, timeout=300)
+
+
+def run(engine, *arguments):
+    return python("-m", "splitfit", *arguments, "--engine", engine, ranks=engine == "mpi")
 
 
 @pytest.mark.parametrize("engine", ["inprocess", "grpc", "mpi", "dask"])
@@ -73,6 +77,55 @@ def test_a_failure_on_one_rank_ends_all_with_its_message(second_file, message):
     assert (ended.returncode, ended.stderr.count(message)) == (2, 1), ended.stderr
 
 
+ON_TWO_RANKS = """
+import json, pathlib
+import splitfit
+from mpi4py import MPI
+
+rank = MPI.COMM_WORLD.rank
+
+
+def fail_in(round):
+    def on_progress(progress):
+        if progress.round == round:
+            raise OSError("no room")
+
+    return on_progress
+
+
+def outcome(**on_the_second):
+    given = {"sites": {f"site-{rank}": f"{'ac'[rank]}.csv"}, "loss": "logistic", "l1": 0.01}
+    try:
+        return splitfit.fit(**given | (on_the_second if rank else {}), engine="mpi").fit.rounds
+    except Exception as error:
+        return str(error)
+
+
+rounds = outcome()
+outcomes = {
+    "file": outcome(sites={"site-1": "absent.csv"}),
+    "policy": outcome(policy="absent.toml"),
+    "options": outcome(l1=0.5),
+    "between rounds": outcome(on_progress=fail_in(3)),
+    "after the last": outcome(on_progress=fail_in(rounds)),
+    "afterwards": outcome() == rounds,
+}
+pathlib.Path(f"rank-{rank}.json").write_text(json.dumps(outcomes))
+"""
+
+
+def test_wherever_one_rank_fails_the_others_raise_its_error_and_can_fit_again():
+    ended = python("-c", ON_TWO_RANKS)
+    assert ended.returncode == 0, ended.stderr
+    first, second = (json.loads(Path(f"rank-{rank}.json").read_text()) for rank in (0, 1))
+    for outcomes in (first, second):
+        assert outcomes.pop("afterwards") is True
+        causes = ["absent.csv", "absent.toml", "different options", "no room", "no room"]
+        for cause, message in zip(causes, outcomes.values(), strict=True):
+            assert cause in message
+    assert first["between rounds"] == "rank 1 failed with OSError('no room')."
+
+
 @pytest.mark.parametrize("kind", ["array", "frame"])
 def test_each_partition_of_a_dask_collection_is_a_site(kind, cluster):
     arrays = da.from_array(DATA.x, (20, 2)), da.from_array(DATA.y, 20)
@@ -81,20 +134,33 @@ def test_each_partition_of_a_dask_collection_is_a_site(kind, cluster):
     assert (fit.sites, fit.objective) == (10, pytest.approx(DATA.optimum(**OPTIONS), rel=1e-8))
 
 
-def test_a_killed_worker_costs_time_and_not_the_answer(cluster):
+def by_columns():
+    people = FRAME.assign(id=FRAME.index)
+    held = {"a": ["label", "1"], "b": ["2"], "c": ["3"]}
+    sites = {site: people[["id", *columns]] for site, columns in held.items()}
+    return {"sites": sites, "split": "columns", "id": "id", "tol": 1e-10}
+
+
+@pytest.mark.parametrize(
+    ("job", "precision"), [({"sites": FILES}, 1e-9), (by_columns(), 1e-4)], ids=["rows", "columns"]
+)
+def test_killed_workers_cost_time_and_not_the_answer(job, precision, cluster):
     killed = []
 
-    def kill_a_holder(progress):
-        if progress.round == 5:
+    def kill_the_holders(progress):
+        if progress.round >= 5 and not killed:
             with Client(cluster, set_as_default=False) as client:
-                holder = next(w for w, keys in client.has_what().items() if "hold" in str(keys))
-                killed.append(client.run(os.getpid, workers=[holder])[holder])
-            os.kill(killed[0], signal.SIGKILL)
+                holders = [w for w, keys in client.has_what().items() if "hold" in str(keys)]
+                killed.extend(client.run(os.getpid, workers=holders).values())
+            for pid in killed:
+                os.kill(pid, signal.SIGKILL)
 
     where = {"engine": "dask", "scheduler": cluster.scheduler_address}
-    model = library.fit(FILES, **where, on_progress=kill_a_holder, **OPTIONS)
-    assert len(killed) == 1
-    assert model.coefficients == pytest.approx(library.fit(FILES, **OPTIONS).coefficients, abs=1e-9)
+    model = library.fit(**job, **where, on_progress=kill_the_holders, **OPTIONS)
+    assert killed
+    # A column split takes its rows in the order of a random key, so its rounding varies.
+    expected = library.fit(**job, **OPTIONS).coefficients
+    assert model.coefficients == pytest.approx(expected, abs=precision)
 
 
 def test_a_sites_error_on_a_worker_is_the_users_error(cluster):

@@ -44,13 +44,13 @@ def mpi_lasso(
 ) -> None:
     """Fit a lasso over 80 sites. Start it with mpiexec."""
     from splitfit.cli.ranks import one_voice
-    from splitfit.engines import named
+    from splitfit.engines import together
 
-    with one_voice("mpi") as speaks:
+    with one_voice("mpi") as speaks, together("mpi"):
         if small and rows is not None:
             raise InputError("give --small or --rows, not both.")
         # Only the first rank writes, and the others may not see its folder.
-        plot = named("mpi").on_every_rank(lambda: plot_file("mpi-lasso", out if speaks else None))
+        plot = plot_file("mpi-lasso", out if speaks else None)
         from splitfit_simulations.experiments import mpi_lasso as experiment
         from splitfit_simulations.experiments.findings import show
 

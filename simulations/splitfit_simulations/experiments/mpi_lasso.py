@@ -93,17 +93,18 @@ class MpiLasso:
 
 
 def run(rows: int) -> MpiLasso:
+    """Every rank calls this, `together`."""
     if rows < _STEP or rows % _STEP:
         raise InputError(f"--rows must be a positive multiple of {_STEP}, but is {rows}.")
-    tables, correlation = mpi.on_every_rank(lambda: _own_sites(rows))
-    l1 = 0.1 * float(np.abs(mpi.WORLD.allreduce(correlation)).max()) / rows
+    tables, correlation = _own_sites(rows)
+    l1 = 0.1 * float(np.abs(sum(mpi.from_every_rank(correlation))).max()) / rows
     spec = FitSpec(target="y", l1=l1, standardize=False, intercept=False)
     # This ρ is the diagonal of a site's Gram matrix.
     specs = {"default": spec, "textbook": replace(spec, rho=rows / SITES, tol=1e-2)}
     fits = {name: _fit(spec, tables) for name, spec in specs.items()}
     unit = 1 if sys.platform == "darwin" else 1024
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
-    return MpiLasso(fits, mpi.WORLD.allreduce(peak))
+    return MpiLasso(fits, sum(mpi.from_every_rank(peak)))
 
 
 def _own_sites(rows: int) -> tuple[dict[str, Table], Array]:
@@ -120,5 +121,5 @@ def _fit(spec: FitSpec, tables: dict[str, Table]) -> Fitted:
     cpu, start = time.process_time(), time.perf_counter()
     model = mpi.run(spec, tables, "cpu", lambda _: None)
     assert isinstance(model, Model)
-    spent = mpi.WORLD.allreduce(time.process_time() - cpu)
+    spent = sum(mpi.from_every_rank(time.process_time() - cpu))
     return Fitted(model, spent, time.perf_counter() - start)
