@@ -29,12 +29,13 @@ def machine_left_alone():
 
 
 def test_a_fit_over_bad_links_ends_with_the_fault_free_model(machine_left_alone, tmp_path):
-    done = run(*LAB, "--partition", 1, "--packet-loss", 5, cwd=tmp_path)
+    # Slow links leave time in which the partition still finds the fit running.
+    done = run(*LAB, "--delay-ms", 100, "--partition", 1, "--packet-loss", 5, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     assert "cut off site-2 for 1 s, and held the fit" in done.stdout
     assert "equals the fault-free one" in done.stdout
     round_trip, lost = re.findall(r"took (\d+) ms, and (\d+) packets", done.stdout)[0]
-    assert int(round_trip) >= 90
+    assert int(round_trip) >= 180
     assert int(lost) > 0
     assert (tmp_path / "lab.png").exists()
 
