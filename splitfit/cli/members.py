@@ -21,7 +21,8 @@ if TYPE_CHECKING:
 
 TOKEN_VARIABLE = "SPLITFIT_TOKEN"
 
-_START_UP_SECONDS = 5
+_START_UP_SECONDS = 30
+_SILENT_SECONDS = 3
 
 
 def invite(
@@ -111,7 +112,7 @@ def _authority(state: Path | None, patience: float) -> "Authority":
     """That of a coordinator which has run. A script may have started it only a moment ago."""
     from splitfit_coordinator.authority import FILE_NAME, Authority
 
-    folder, give_up = state or default_state("coordinator"), time.monotonic() + patience
+    folder, began, told = state or default_state("coordinator"), time.monotonic(), False
     while True:
         # Opening it blindly would make a second CA in a mistyped folder.
         if (folder / FILE_NAME).exists():
@@ -119,9 +120,12 @@ def _authority(state: Path | None, patience: float) -> "Authority":
             if authority.address is not None:
                 return authority
             authority.close()
-        if time.monotonic() >= give_up:
+        if (waited := time.monotonic() - began) >= patience:
             raise InputError(
                 f'no coordinator has run on "{folder}"; start splitfit coordinator, or pass its '
                 "--state."
             )
+        if waited >= _SILENT_SECONDS and not told:
+            tell(f'Waiting up to {patience:g} s for a coordinator to start on "{folder}".')
+            told = True
         time.sleep(0.1)

@@ -2,8 +2,10 @@
 
 import asyncio
 import io
+import itertools
 import time
 from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 
@@ -60,6 +62,15 @@ def test_bad_input_is_explained_and_leaves_no_folder(
     status, out, err = splitfit(*arguments, "--state", tmp_path / "mistyped")
     assert (status, out, list(tmp_path.iterdir())) == (2, "", [])
     assert message in err
+
+
+def test_invite_says_once_that_it_waits_for_a_coordinator(splitfit, tmp_path, monkeypatch):
+    monkeypatch.setattr("splitfit.cli.members._START_UP_SECONDS", 3)
+    monkeypatch.setattr("splitfit.cli.members._SILENT_SECONDS", 0)
+    clock = Mock(monotonic=itertools.count().__next__)
+    monkeypatch.setattr("splitfit.cli.members.time", clock)
+    status, out, err = splitfit("invite", "a", "--state", tmp_path / "mistyped")
+    assert (status, out, err.count("Waiting up to 3 s"), clock.sleep.call_count) == (2, "", 1, 2)
 
 
 def test_a_token_comes_from_the_command_line_a_file_or_else_the_environment(tmp_path, monkeypatch):
