@@ -49,6 +49,18 @@ def test_a_row_with_no_site_is_refused():
         cut(table, "y", "column:town", 2)
 
 
+def test_a_value_with_too_few_rows_for_a_site_is_refused():
+    table = Table.from_columns({"y": range(13), "town": ["a"] * 12 + ["b"]})
+    with pytest.raises(InputError, match='1 of the 2 values of "town"'):
+        cut(table, "y", "column:town", 2)
+
+
+def test_a_folder_is_refused_as_the_plot_before_the_run(tmp_path, capsys):
+    (tmp_path / "plot.png").mkdir()
+    assert main(["simulate", "--out", str(tmp_path / "plot.png")]) == 2
+    assert "is a folder" in capsys.readouterr().err
+
+
 def test_different_models_are_told_apart():
     tables = cut(TABLE, "row", "even", 2)
     one, other = (outcome.fault_free(FitSpec(target="row", l2=l2), tables) for l2 in (0.1, 1))

@@ -22,6 +22,8 @@ def plot_file(name: str, out: Path | None) -> Path:
         raise InputError(f"--out must end in one of {', '.join(_FORMATS)}, but is {plot}.")
     if not plot.parent.is_dir():
         raise InputError(f"there is no folder {plot.parent} for --out.")
+    if plot.is_dir():
+        raise InputError(f"--out must name a file, but {plot} is a folder.")
     if not (find_spec("matplotlib") and find_spec("psutil")):
         raise InputError('simulations need their extra: pip install ".[simulations]".')
     return plot

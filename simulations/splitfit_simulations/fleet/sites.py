@@ -78,6 +78,11 @@ def _by_column(table: Table, target: str, column: str) -> dict[str, Table]:
     parts, unplaced = table.split(column)
     if unplaced:
         raise InputError(f'"{column}" is empty in {unplaced} of the rows, so they have no site.')
+    if few := sum(len(part) < DEFAULT.min_rows for part in parts.values()):
+        raise InputError(
+            f'{few} of the {len(parts)} values of "{column}" have too few rows for a site; '
+            f"an agent needs {DEFAULT.min_rows}."
+        )
     return _named(list(parts.values()))
 
 
