@@ -16,6 +16,7 @@ from splitfit.remote import Connection
 from splitfit_agent.daemon import run_agent
 from splitfit_agent.data_file import DataFile
 from splitfit_agent.policy import DEFAULT, ONE_OWNER, Policy
+from splitfit_agent.read_options import ReadOptions
 from splitfit_agent.table import Table
 from splitfit_core import model
 from splitfit_core.errors import InputError
@@ -49,37 +50,25 @@ def fit(
     (X, y). Or it is a connection, and the job runs on its `agents`, or on all that are enrolled.
     `options` are named as the flags of `splitfit fit` are.
     """
-    extensions.load_installed()
-    refuse_unknown(options, FitOptions.__optional_keys__)
-    given: Any = dict(options)
-    reading = read_options({name: given.pop(name, None) for name in Reading.__optional_keys__})
-    spec = spec_of(target, given)
-    if isinstance(sites, Connection):
-        if (site_column, engine, scheduler, device, policy) != (
-            None,
-            "inprocess",
-            None,
-            "auto",
-            None,
-        ):
-            raise InputError(
-                "site_column, engine, scheduler, device and policy are for data that is here."
-            )
-        refuse_without_a_file(reading, ())
-        result = sites.run(spec, agents, deadline, grace, on_progress)
-    else:
-        if agents or deadline or grace or spec.min_sites:
-            raise InputError("agents, deadline, grace and min_sites are for a connection.")
-        lazy = hasattr(sites[0] if isinstance(sites, tuple) and sites else sites, "to_delayed")
-        if lazy and (engine != "dask" or site_column is not None):
-            raise InputError('a Dask collection needs engine="dask"; each partition is a site.')
-        with engines.together(engine):
+    with engines.together(engine):
+        extensions.load_installed()
+        refuse_unknown(options, FitOptions.__optional_keys__)
+        given: Any = dict(options)
+        reading = read_options({name: given.pop(name, None) for name in Reading.__optional_keys__})
+        spec = spec_of(target, given)
+        if isinstance(sites, Connection):
+            placing = site_column, engine, scheduler, device, policy
+            if placing != (None, "inprocess", None, "auto", None):
+                raise InputError(
+                    "site_column, engine, scheduler, device and policy are for data that is here."
+                )
+            refuse_without_a_file(reading, ())
+            result = sites.run(spec, agents, deadline, grace, on_progress)
+        else:
+            if agents or deadline or grace or spec.min_sites:
+                raise InputError("agents, deadline, grace and min_sites are for a connection.")
             rules = _policy(policy, ONE_OWNER)
-            if lazy:
-                refuse_without_a_file(reading, ())
-                here = LocalSites(engines.named(engine).partitions(sites))
-            else:
-                here = local_sites.gather(sites, site_column, reading)
+            here = _local_sites(sites, site_column, reading, engine)
             result = here.fit(spec, engine, scheduler, device, rules, on_progress)
     assert isinstance(result, model.Model)
     warn_of(result)
@@ -123,6 +112,18 @@ async def serve(
         policy=_policy(policy, DEFAULT),
         installed=install,
     )
+
+
+def _local_sites(
+    sites: Any, site_column: str | None, reading: ReadOptions, engine: str
+) -> LocalSites:
+    module = engines.named(engine)  # One that is missing is refused before any data is read.
+    if not hasattr(sites[0] if isinstance(sites, tuple) and sites else sites, "to_delayed"):
+        return local_sites.gather(sites, site_column, reading)
+    if engine != "dask" or site_column is not None:
+        raise InputError('a Dask collection needs engine="dask"; each partition is a site.')
+    refuse_without_a_file(reading, ())
+    return LocalSites(module.partitions(sites))
 
 
 def _policy(rules: Rules | None, default: Policy) -> Policy:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
+import polars as pl
 from numpy.typing import NDArray
 from scipy import sparse
 
@@ -27,6 +28,7 @@ def table_of(data: Any, options: ReadOptions = DETECT, *, lend: bool = False) ->
         return read_table(Path(data), options)
     if hasattr(data, "tensors"):  # torch's TensorDataset
         data = tuple(data.tensors)
+    data = _computed(data)
     x, y = data if isinstance(data, tuple) and len(data) == 2 else (data, None)
     if sparse.issparse(x):
         return SparseTable.from_sparse(
@@ -41,6 +43,21 @@ def table_of(data: Any, options: ReadOptions = DETECT, *, lend: bool = False) ->
     return Table.from_columns(columns, lent)
 
 
+def _computed(data: Any) -> Any:
+    """Dask collections are computed in one go, or their columns could come from different runs."""
+    if not _holds_dask(data):
+        return data
+    from dask.base import compute
+
+    return compute(data)[0]
+
+
+def _holds_dask(data: Any) -> bool:
+    if isinstance(data, Mapping | tuple):
+        return any(map(_holds_dask, data.values() if isinstance(data, Mapping) else data))
+    return hasattr(data, "__dask_graph__")
+
+
 def _is_finite_matrix(x: Any) -> bool:
     if type(x) is not np.ndarray or x.dtype not in (np.float32, np.float64):
         return False
@@ -50,6 +67,8 @@ def _is_finite_matrix(x: Any) -> bool:
 
 
 def _columns(x: Any) -> dict[str, NDArray[Any]]:
+    if isinstance(x, pl.LazyFrame):
+        x = x.collect()
     if isinstance(x, Mapping) or hasattr(x, "columns"):
         names = list(x if isinstance(x, Mapping) else x.columns)
         if len(set(map(str, names))) < len(names):

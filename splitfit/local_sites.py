@@ -39,6 +39,8 @@ class LocalSites:
         on_progress: Callable[[Progress], None],
     ) -> Result:
         column = self.site_column
+        if not engines.summed_over_ranks(engine, len(self.tables)):
+            raise InputError("there are no sites.")
         if column in (spec.target, *spec.features):
             raise InputError(f'the site column "{column}" cannot be the target or a feature.')
         # The sites never see the site column, so they could not be told what to do with it.
@@ -81,10 +83,8 @@ def gather(sites: Any, site_column: str | None, options: ReadOptions) -> LocalSi
     """From whatever `splitfit.fit` takes as its sites."""
     if not isinstance(sites, Mapping | list | tuple):
         sites = [sites]
-    if not sites:
-        raise InputError("there are no sites.")
     if not isinstance(sites, Mapping):
-        if all(map(is_file, sites)):
+        if sites and all(map(is_file, sites)):
             return read([Path(site) for site in sites], site_column, options)
         digits = len(str(len(sites)))
         sites = {f"site-{number:0{digits}}": site for number, site in enumerate(sites, 1)}

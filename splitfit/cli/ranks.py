@@ -20,7 +20,7 @@ def one_voice(engine: str) -> Iterator[bool]:
     with Path(os.devnull).open("w") as silence, redirect_stdout(silence), redirect_stderr(silence):
         try:
             yield False
-        except SplitfitError as error:
+        except (SplitfitError, KeyboardInterrupt) as error:
             raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
 
 

@@ -34,8 +34,7 @@ def runner(engine: str, scheduler: str | None) -> "Callable[..., Result]":
 
 def together(engine: str) -> AbstractContextManager[None]:
     """For all the work of a job, from reading on. Under MPI, one rank's failure then ends all."""
-    module = named(engine)  # One that is missing is refused before any data is read.
-    return module.together() if engine == "mpi" else nullcontext()
+    return named(engine).together() if engine == "mpi" else nullcontext()
 
 
 def summed_over_ranks(engine: str, count: int) -> int:

@@ -4,13 +4,16 @@ A site, with its cached factorisations, is a future that stays on its worker. It
 chain of futures, which Dask replays if that worker dies.
 """
 
+import logging
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from operator import itemgetter
+from operator import attrgetter, itemgetter
 from typing import Any
 
+import numpy as np
 from distributed import Client, LocalCluster
+from distributed.comm.addressing import get_address_host_port
 
 from splitfit import extensions
 from splitfit.data import table_of
@@ -30,6 +33,7 @@ from splitfit_core.sums import Layout
 
 _FAN_IN = 8
 _PATIENCE_SECONDS = 10
+_WHAT_DASK_TAKES = "give a Dask data frame and name its target, or a pair (X, y) of Dask arrays."
 
 
 def run(
@@ -47,22 +51,36 @@ def run(
 
 def partitions(data: Any) -> dict[str, Any]:
     """Of a Dask data frame, or of a pair of Dask arrays that are cut at the same rows."""
+    if isinstance(data, tuple):
+        parts = _pairs(data)
+    elif hasattr(data, "columns"):
+        parts = data.to_delayed()
+    else:
+        raise InputError(_WHAT_DASK_TAKES)
+    return {f"part-{n:0{len(str(len(parts)))}}": part for n, part in enumerate(parts, 1)}
+
+
+def _pairs(arrays: tuple[Any, ...]) -> list[Any]:
     from dask.delayed import delayed
 
-    if isinstance(data, tuple):
-        x, y = data[0].rechunk({1: -1}), data[1]
-        if x.numblocks[0] != y.numblocks[0]:
-            raise InputError("X and y must be cut into the same chunks of rows.")
-        pairs = zip(x.to_delayed().ravel(), y.to_delayed().ravel(), strict=True)
-        parts = [delayed(tuple)(list(pair)) for pair in pairs]
-    else:
-        parts = data.to_delayed()
-    return {f"part-{n:0{len(str(len(parts)))}}": part for n, part in enumerate(parts, 1)}
+    if len(arrays) != 2 or not all(hasattr(each, "rechunk") for each in arrays):
+        raise InputError(_WHAT_DASK_TAKES)
+    x, y = arrays
+    if x.ndim != 2 or y.shape[1:] not in ((), (1,)):
+        raise InputError("X must have two dimensions, and y one column.")
+    # A chunk's size is NaN where Dask does not know it.
+    ours, theirs = np.array(x.chunks[0]), np.array(y.chunks[0])
+    if len(ours) != len(theirs) or (np.abs(ours - theirs) > 0).any():
+        raise InputError("X and y must be cut into the same chunks of rows; rechunk one of them.")
+    # Optimised apart, each would get its own run of any task that they share.
+    blocks = (each.to_delayed(optimize_graph=False).ravel() for each in (x.rechunk({1: -1}), y))
+    return [delayed(tuple)(list(pair)) for pair in zip(*blocks, strict=True)]
 
 
 @dataclass
 class _Held:
     site: Site
+    rows: int
     size: int
 
     def __sizeof__(self) -> int:
@@ -72,12 +90,18 @@ class _Held:
 
 class _Cluster:
     def __init__(self, client: Any, tables: Mapping[str, Any], device: str, policy: Policy) -> None:
-        self.names = tuple(sorted(tables))
         self._client, self._records = client, dict[str, Any]()
         self._sites = {}
         for name, data in tables.items():
             source = data.to_bytes() if isinstance(data, Table) else client.compute(data)
             self._sites[name] = self._submit(_hold, name, source, device, policy)
+        # A filter can leave a partition empty, and that is no site.
+        for name in (name for name, data in tables.items() if not isinstance(data, Table)):
+            if not self._submit(attrgetter("rows"), self._sites[name]).result():
+                del self._sites[name]
+        if not self._sites:
+            raise InputError("every partition is empty.")
+        self.names = tuple(sorted(self._sites))
 
     def describe(self, opening: Opening) -> dict[str, Description]:
         pairs = {name: self._submit(_describe, held, opening) for name, held in self._sites.items()}
@@ -118,7 +142,9 @@ class _Asked:
 def _hold(name: str, data: Any, device: str, policy: Policy) -> _Held:
     extensions.load_installed()
     table = Table.from_bytes(data) if isinstance(data, bytes) else table_of(data)
-    return _Held(Site(name, table, device, policy), 2**20 + 8 * len(table) * len(table.names))
+    return _Held(
+        Site(name, table, device, policy), len(table), 2**20 + 8 * len(table) * len(table.names)
+    )
 
 
 def _describe(held: _Held, opening: Opening) -> tuple[Description, Record]:
@@ -142,11 +168,23 @@ def _add(asked: _Asked, *terms: Record | rounds.Total) -> rounds.Total:
 @contextmanager
 def _client(scheduler: str | None) -> Iterator[Any]:
     if scheduler is None:
-        # Loopback only, and no dashboard.
-        local = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-        with LocalCluster(**local) as cluster, Client(cluster, set_as_default=False) as client:
+        cluster = LocalCluster(
+            host="127.0.0.1",
+            # With no address it would still take port 8787.
+            dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False},
+            threads_per_worker=1,
+            # A task's error is raised here, and needs no traceback from its worker as well.
+            silence_logs=logging.CRITICAL,
+        )
+        with cluster, Client(cluster, set_as_default=False) as client:
             yield client
         return
+    try:
+        # A client that fails on its address takes 20 seconds to be discarded.
+        get_address_host_port(scheduler)
+    except ValueError:
+        raise InputError(f'"{scheduler}" is not an address such as tcp://HOST:8786.') from None
     try:
         client = Client(scheduler, timeout=_PATIENCE_SECONDS, set_as_default=False)
     except (OSError, ValueError):

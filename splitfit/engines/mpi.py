@@ -72,7 +72,10 @@ class _Ranks:
         self._here = here
         held = Counter(chain.from_iterable(from_every_rank(here.names)))
         if repeated := [name for name, ranks in held.items() if ranks > 1]:
-            raise InputError(f"site {quoted(repeated)} is on two ranks; give it just one file.")
+            raise InputError(
+                f"more than one rank has a site named {quoted(repeated)}; keep each site's rows in "
+                "one file, or from Python give each rank a mapping with names of its own."
+            )
         self.names = tuple(sorted(held))
 
     def describe(self, opening: Opening) -> dict[str, Description]:

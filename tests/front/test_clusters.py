@@ -9,7 +9,9 @@ from pathlib import Path
 
 import dask.array as da
 import dask.dataframe as dd
+import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from distributed import Client, LocalCluster
 
@@ -32,8 +34,8 @@ def files(tmp_path, monkeypatch):
 
 @pytest.fixture(scope="module")
 def cluster():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-    with LocalCluster(n_workers=2, **options) as started:
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with LocalCluster(n_workers=2, scheduler_kwargs={"dashboard": False}, **options) as started:
         yield started
 
 
@@ -94,7 +96,7 @@ def fail_in(round):
 
 
 def outcome(**on_the_second):
-    given = {"sites": {f"site-{rank}": f"{'ac'[rank]}.csv"}, "loss": "logistic", "l1": 0.01}
+    given = {"sites": {f"site-{rank}": f"{'bc'[rank]}.csv"}, "loss": "logistic", "l1": 0.01}
     try:
         return splitfit.fit(**given | (on_the_second if rank else {}), engine="mpi").fit.rounds
     except Exception as error:
@@ -106,9 +108,11 @@ outcomes = {
     "file": outcome(sites={"site-1": "absent.csv"}),
     "policy": outcome(policy="absent.toml"),
     "options": outcome(l1=0.5),
+    "bad option": outcome(l1=-1),
     "between rounds": outcome(on_progress=fail_in(3)),
     "after the last": outcome(on_progress=fail_in(rounds)),
     "afterwards": outcome() == rounds,
+    "none here": isinstance(outcome(sites={}), int),
 }
 pathlib.Path(f"rank-{rank}.json").write_text(json.dumps(outcomes))
 """
@@ -119,8 +123,8 @@ def test_wherever_one_rank_fails_the_others_raise_its_error_and_can_fit_again():
     assert ended.returncode == 0, ended.stderr
     first, second = (json.loads(Path(f"rank-{rank}.json").read_text()) for rank in (0, 1))
     for outcomes in (first, second):
-        assert outcomes.pop("afterwards") is True
-        causes = ["absent.csv", "absent.toml", "different options", "no room", "no room"]
+        assert (outcomes.pop("afterwards"), outcomes.pop("none here")) == (True, True)
+        causes = ["absent.csv", "absent.toml", "different options", "l1", "no room", "no room"]
         for cause, message in zip(causes, outcomes.values(), strict=True):
             assert cause in message
     assert first["between rounds"] == "rank 1 failed with OSError('no room')."
@@ -132,6 +136,54 @@ def test_each_partition_of_a_dask_collection_is_a_site(kind, cluster):
     data = arrays if kind == "array" else dd.from_pandas(FRAME, npartitions=10)
     fit = library.fit(data, engine="dask", scheduler=cluster.scheduler_address, **OPTIONS).fit
     assert (fit.sites, fit.objective) == (10, pytest.approx(DATA.optimum(**OPTIONS), rel=1e-8))
+
+
+def shuffled_anew(rows):
+    return rows.take(np.random.default_rng().permutation(len(rows)), axis=0)
+
+
+@pytest.mark.parametrize("kind", ["frame", "columns", "pair", "partitions", "polars"])
+def test_a_graph_that_differs_in_every_run_is_computed_once(kind, cluster):
+    frame = dd.from_pandas(FRAME, npartitions=2).map_partitions(shuffled_anew, meta=FRAME[:0])
+    matrix = da.from_array(FRAME.to_numpy(), (100, -1)).map_blocks(shuffled_anew, dtype=float)
+    pair = matrix[:, :3], matrix[:, 3]
+    sites = {
+        "frame": [frame],
+        "columns": [{name: frame[name] for name in FRAME}],
+        "pair": [pair],
+        "partitions": pair,
+        "polars": [pl.LazyFrame(FRAME.to_dict("list")).sort(pl.int_range(pl.len()).shuffle())],
+    }[kind]
+    fit = library.fit(sites, engine="dask", scheduler=cluster.scheduler_address, **OPTIONS).fit
+    assert fit.objective == pytest.approx(DATA.optimum(**OPTIONS), rel=1e-8)
+
+
+def test_an_empty_partition_is_no_site(cluster):
+    where = {"engine": "dask", "scheduler": cluster.scheduler_address}
+    frame = dd.from_pandas(FRAME.assign(id=FRAME.index), npartitions=4)
+    fit = library.fit(frame[frame.id >= 60], **where, **OPTIONS).fit
+    assert (fit.site_names, fit.rows) == (("part-2", "part-3", "part-4"), len(FRAME) - 60)
+    with pytest.raises(library.InputError, match="every partition is empty"):
+        library.fit(frame[frame.id < 0], **where, **OPTIONS)
+
+
+@pytest.mark.parametrize("sites", [[], {}, ()])
+def test_a_fit_needs_a_site(sites):
+    with pytest.raises(library.InputError, match="no sites"):
+        library.fit(sites)
+
+
+def test_dask_collections_that_make_no_sites_are_refused():
+    x, y = da.from_array(DATA.x, (100, -1)), da.from_array(DATA.y, 100)
+    frame = dd.from_pandas(FRAME, npartitions=2)
+    for sites in (x, (x,), (x, DATA.y), (frame[["1"]], frame.label), frame.label):
+        with pytest.raises(library.InputError, match="a pair"):
+            library.fit(sites, engine="dask")
+    for sites, message in (((y, y), "two dimensions"), ((x, y.rechunk(150)), "same chunks")):
+        with pytest.raises(library.InputError, match=message):
+            library.fit(sites, engine="dask")
+    with pytest.raises(library.InputError, match="not an address"):
+        library.fit(FILES, engine="dask", scheduler="127.0.0.1:abc")
 
 
 def by_columns():
