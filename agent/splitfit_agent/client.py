@@ -9,6 +9,7 @@ from typing import NoReturn
 
 import grpc
 
+from splitfit_agent.heap import trimmed_if_heavy
 from splitfit_agent.identity import Identity
 from splitfit_agent.protocol import SiteProtocol
 from splitfit_agent.refusals import RefusedError
@@ -110,8 +111,9 @@ class Client:
             self._threads[job] = self._shared_thread or ThreadPoolExecutor(1, f"job {job}")
 
         def answer() -> None:
-            if answers := self._protocol.receive(message):
-                loop.call_soon_threadsafe(outbox.put, job, answers)
+            with trimmed_if_heavy():
+                if answers := self._protocol.receive(message):
+                    loop.call_soon_threadsafe(outbox.put, job, answers)
 
         self._threads[job].submit(answer)
         if message.HasField("end"):
