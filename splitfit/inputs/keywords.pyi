@@ -63,6 +63,8 @@ class FitOptions(TypedDict, total=False):
     split: Literal['rows', 'columns']
     id: str
     missing: Literal['drop', 'mean']
+    coverage: float
+    fleet: str
     separator: str | None
     decimal: Optional[Literal['point', 'comma']]
     encoding: str | None

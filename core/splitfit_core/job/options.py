@@ -20,6 +20,7 @@ METRICS = ("auto", "curvature", "diagonal", "scalar")
 MOST_FOLDS = 100
 _STRENGTH_NAMES = either(STRENGTHS).replace("_", "-")
 NORMS = declaration.Range("1 or more", lambda p: p >= 1)
+_SHARE = declaration.Range("above 0, and at most 1", lambda share: 0 < share <= 1)
 _STEPS = declaration.Range("from 2 to 1000", lambda n: 2 <= n <= 1000)
 
 
@@ -195,6 +196,14 @@ class DropoutOptions:
 
 
 @dataclass(frozen=True, kw_only=True)
+class FleetOptions:
+    fleet: Annotated[str, Option("Fit on this fleet's devices.")] = ""
+    coverage: Annotated[
+        float, Option("The share of a fleet's live devices that closes a sweep.", _SHARE)
+    ] = 0.8
+
+
+@dataclass(frozen=True, kw_only=True)
 class CovarianceOptions:
     penalize_diagonal: Annotated[
         bool,
@@ -245,6 +254,7 @@ class _Fields(
     PrivacyOptions,
     MethodOptions,
     DropoutOptions,
+    FleetOptions,
     CovarianceOptions,
     InstalledOptions,
 ): ...

@@ -30,7 +30,7 @@ def fit(
     on_files: placement.OnFiles,
     solving: Annotated[Keywords, flags(concerns.PrivacyOptions, concerns.MethodOptions)],
     on_agents: placement.OnAgents,
-    dropout: Annotated[Keywords, flags(concerns.DropoutOptions)],
+    dropout: Annotated[Keywords, flags(concerns.DropoutOptions, concerns.FleetOptions)],
     grace: placement.Grace = placement.DEFAULT_GRACE,
 ) -> None:
     """Fit the model that pooling the files, or the enrolled agents' data, would give."""
