@@ -58,9 +58,11 @@ def _splitfit(
     ] = False,
 ) -> None:
     """Fit one model to data that stays where it is."""
-    from splitfit.extensions import load_installed
+    # That module imports SciPy, which a device with nothing to do should not wait for.
+    if entry_points(group="splitfit.extensions"):
+        from splitfit.extensions import load_installed
 
-    load_installed()
+        load_installed()
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -7,13 +7,15 @@ The noise that is drawn is discrete, and wide enough to hide no less (docs/priva
 
 from collections.abc import Mapping
 from os import PathLike
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from msgspec import Struct
 
 from splitfit_core.errors import InputError
 from splitfit_core.job.declaration import Option, Range, check_ranges
-from splitfit_core.job.sums import Layout, fixed128
+
+if TYPE_CHECKING:
+    from splitfit_core.job.sums import Layout
 
 DEFAULT_ROUNDS = 30
 SET_UP_ROUNDS = 3
@@ -75,8 +77,11 @@ def share_of(step: str, rounds: int) -> float:
     return (1 - sum(_SET_UP_SHARES.values())) / (rounds - SET_UP_ROUNDS)
 
 
-def reply_of(numbers: int) -> Layout:
+def reply_of(numbers: int) -> "Layout":
     """Its steps are finer than the lattice of the noise, so sums over sites are exact."""
+    # Every command reads the options here, and some need no NumPy.
+    from splitfit_core.job.sums import Layout, fixed128
+
     return Layout((fixed128("noisy", numbers, scale=2.0**16),))
 
 

@@ -9,7 +9,6 @@ from splitfit.cli.flags import placement
 from splitfit.cli.flags.declared import Keywords, ReadingFlags, flags
 from splitfit.cli.flags.values import typed_flags
 from splitfit.cli.terminal import tell
-from splitfit_core.columns.numbered import LABEL
 from splitfit_core.job import options as concerns
 from splitfit_core.text import as_read
 
@@ -36,6 +35,7 @@ def fit(
     """Fit the model that pooling the files, or the enrolled agents' data, would give."""
     from splitfit.inputs.idle_options import idle_options
     from splitfit.inputs.options import spec_of
+    from splitfit_core.columns.numbered import LABEL
 
     placement.refuse_idle_options(context)
     typed = typed_flags(context)

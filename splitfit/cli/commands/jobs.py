@@ -8,7 +8,6 @@ from typer import Argument, Option
 
 from splitfit.cli.flags.state_folder import State, analyst_folder
 from splitfit.cli.terminal import tell
-from splitfit_core.columns.coding import quoted
 from splitfit_core.errors import SplitfitError
 from splitfit_core.job.status import JobStatus
 from splitfit_core.text import aligned
@@ -87,6 +86,8 @@ def _warn_if_down(read_from_disk: bool) -> None:
 
 
 def _row(status: JobStatus) -> tuple[str, ...]:
+    from splitfit_core.columns.coding import quoted
+
     if status.absent:
         detail = f"waiting for {quoted(status.absent)} (not connected)"
     elif status.waiting_for:

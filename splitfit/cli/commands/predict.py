@@ -11,7 +11,6 @@ from typer import Argument
 
 from splitfit.cli.flags.declared import ReadingFlags
 from splitfit.cli.terminal import tell
-from splitfit_core.columns.coding import is_number, quoted
 from splitfit_core.errors import InputError
 from splitfit_core.text import counted, printable
 
@@ -32,6 +31,7 @@ def predict(
     from splitfit.outputs import prediction, result_file
     from splitfit_agent.files.idle_reading import idle_reading
     from splitfit_agent.files.reading import read_table
+    from splitfit_core.columns.coding import quoted
     from splitfit_core.results.model import ModelResult
 
     model = result_file.read(model_path, ModelResult)
@@ -80,5 +80,7 @@ def predict(
 
 def _inert(text: str) -> str:
     """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
+    from splitfit_core.columns.coding import is_number
+
     text = printable(text)
     return f"'{text}" if text.lstrip().startswith(tuple("=+-@")) and not is_number(text) else text
