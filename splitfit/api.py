@@ -50,7 +50,8 @@ def fit(
     """Fit the model that pooling the sites' data would give.
 
     `sites` has one item for each site: a file, a data frame, a mapping of columns or a pair
-    (X, y). Or it is a connection, and the job runs on its `agents`, or on all that are enrolled.
+    (X, y). Or it is a connection, and the job runs on its `agents`, or on all that are enrolled,
+    or on the devices of a `fleet`.
     `options` are named as the flags of `splitfit fit` are.
     """
     with engines.together(engine):
@@ -68,10 +69,14 @@ def fit(
                     "site_column, engine, scheduler, device and policy are for data that is here."
                 )
             refuse_reading(reading)
+            if spec.fleet and (agents or grace is not None):
+                raise InputError("agents and grace cannot go with a fleet, whose devices all count.")
             result = sites.run(spec, agents, deadline, grace, on_progress)
         else:
             if agents or deadline or grace or spec.min_sites:
                 raise InputError("agents, deadline, grace and min_sites are for a connection.")
+            if spec.fleet:
+                raise InputError("a fleet is reached through a connection; see splitfit.connect.")
             rules = _policy(policy, ONE_OWNER)
             here = _local_sites(sites, site_column, reading, engine, spec.privacy is not None)
             result = here.fit(spec, engine, scheduler, device, rules, on_progress)

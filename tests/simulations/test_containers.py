@@ -148,13 +148,15 @@ def test_the_agents_unit_outlasts_a_late_mount():
 
 
 @pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="systemd is not installed")
-@pytest.mark.parametrize("role", ["coordinator", "agent"])
+@pytest.mark.parametrize("role", ["coordinator", "agent", "device"])
 def test_systemd_accepts_the_unit(role, tmp_path):
     unit = tmp_path / f"splitfit-{role}.service"
     text = (DOCKER / "systemd" / unit.name).read_text()
     # It demands a program that exists.
     unit.write_text(text.replace("/opt/splitfit/bin/splitfit", sys.executable))
-    command = ["systemd-analyze", "verify", str(unit)]
+    timers = [shutil.copy(timer, tmp_path) for timer in DOCKER.glob(f"systemd/{unit.stem}.timer")]
+    assert bool(timers) == (role == "device")
+    command = ["systemd-analyze", "verify", str(unit), *timers]
     verdict = subprocess.run(command, capture_output=True, text=True, check=False)
     assert verdict.returncode == 0, verdict.stderr
-    assert unit.name not in verdict.stderr
+    assert unit.stem not in verdict.stderr

@@ -50,13 +50,15 @@ class OnAgents:
         Names, Option(metavar="A,B", help="Use these agents, and not all that are enrolled.")
     ] = None
     deadline: Annotated[
-        str, Option(metavar="TIME", help="How long one round may wait for a site.")
+        str,
+        Option(metavar="TIME", help="How long one round may wait for a site, or a fleet's job run."),
     ] = "24h"
     detach: Annotated[bool, Option("--detach", help="Print the job's id and return.")] = False
 
 
 _NEED_FILES = [*(field.name for field in fields(OnFiles)), *options_of(ReadOptions)]
-_NEED_AGENTS = [*(field.name for field in fields(OnAgents)), "min_sites", "grace"]
+_NEED_AGENTS = [*(field.name for field in fields(OnAgents)), "min_sites", "grace", "fleet"]
+_NOT_ON_A_FLEET = ["sites", "min_sites", "grace"]
 
 
 def refuse_idle_options(context: Context) -> None:
@@ -70,6 +72,14 @@ def refuse_idle_options(context: Context) -> None:
     for name in idle:
         if name in typed:
             raise InputError(f"{flag(name)} {why}.")
+    if "fleet" in typed:
+        if not context.params["fleet"]:
+            raise InputError("--fleet needs a name; `splitfit sites` lists the fleets.")
+        for name in filter(typed.__contains__, _NOT_ON_A_FLEET):
+            raise InputError(
+                f"{flag(name)} cannot go with --fleet, whose job uses whichever devices answer; "
+                "--coverage says how many must."
+            )
     if "grace" in typed and "min_sites" not in typed:
         raise InputError("--grace needs --min-sites; without it the job waits until --deadline.")
     if {"detach", "out"} <= typed:
