@@ -8,12 +8,22 @@ from msgspec import Struct
 from splitfit_core.arrays import Arrays, digest, without_defaults
 from splitfit_core.job.rounds import Query
 from splitfit_core.job.spec import FitSpec
+from splitfit_core.job.sums import Layout
 
 FEWEST_DEVICES = 5
 """In any sum that is opened, and among the newcomers to a lasting sum."""
 
+MOST_DEVICES = 2**20 - 1
+"""A reply leaves room for a sum of this many, since a sum may last while the fleet grows."""
+
 Reason = Literal[
-    "lacks a column", "no usable rows", "refused", "data changed", "failed", "too few newcomers"
+    "lacks a column",
+    "no usable rows",
+    "refused",
+    "data changed",
+    "lost its pull",
+    "failed",
+    "too few newcomers",
 ]
 """Why a device is left out."""
 
@@ -29,6 +39,11 @@ class Plan(Struct, frozen=True):
     """Otherwise the running sum lasts, in the same layout, and its members send changes."""
     newcomers_only: bool = False
     """Those in the running sum are not asked, as their pulls cannot change."""
+
+    @property
+    def pull_layout(self) -> Layout:
+        fields = self.query.reply.fields if self.query else ()
+        return Layout(tuple(field for field in fields if field.name in self.pulls))
 
 
 class KeeperKey(Struct, frozen=True):

@@ -119,6 +119,12 @@ class Layout(Struct, frozen=True, dict=True):
     def zeros(self) -> Words:
         return np.zeros(self.words, np.uint64)
 
+    def words_of(self, part: "Layout") -> NDArray[np.bool_]:
+        """Picks some fields out of a packed reply, as `part` would have packed them."""
+        fields = self._widest_first()
+        chosen = np.array([field.name in part for field in fields], np.bool_)
+        return chosen.repeat([field.size * field.words for field in fields])
+
     def pack(self, values: Mapping[str, ArrayLike], sites: int) -> Words:
         packed = np.empty(self.words, np.uint64)
         for field, numbers in self._views(packed):
