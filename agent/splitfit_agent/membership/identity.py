@@ -1,6 +1,7 @@
 """A member's key and certificate, in its state folder. Analysts use this too, so no torch."""
 
 import asyncio
+import logging
 import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
@@ -14,7 +15,6 @@ from cryptography import x509
 from splitfit_agent.membership import refusals
 from splitfit_agent.membership.joining import enrol
 from splitfit_core.errors import InputError, SplitfitError
-from splitfit_core.results.formats import Versioned
 from splitfit_proto.messages.enrolment_pb2 import Caller
 from splitfit_proto.services.enrolment_pb2_grpc import EnrolmentStub
 from splitfit_proto.transport import certificates
@@ -22,6 +22,8 @@ from splitfit_proto.transport.certificates import Holder, Key, Role, key_from_pe
 from splitfit_proto.transport.channels import dial, split_address
 from splitfit_proto.transport.tokens import Token
 from splitfit_state.folder import cause, make_private, write_durably
+
+log = logging.getLogger(__name__)
 
 FILE_NAME = "identity.json"
 _JOINING_FILE_NAME = "joining.json"
@@ -31,10 +33,15 @@ _CALL_SECONDS = 15
 _HOW_TO_ENROL: dict[Role, str] = {
     "agent": "splitfit agent FILE --join TOKEN",
     "analyst": "splitfit login TOKEN",
+    "device": "splitfit agent FILE --join TOKEN",
 }
 
 
-class _Enrolled(Versioned):
+class _Versioned(msgspec.Struct):
+    format: int
+
+
+class _Enrolled(_Versioned):
     """One file, so that a crash cannot part a key from its certificate."""
 
     address: str
@@ -43,12 +50,12 @@ class _Enrolled(Versioned):
     key: str
 
 
-class _Joining(Versioned):
+class _Joining(_Versioned):
     invitation: str
     key: str
 
 
-_Stored = TypeVar("_Stored", bound=Versioned)
+_Stored = TypeVar("_Stored", bound=_Versioned)
 
 
 class Identity:
@@ -71,18 +78,22 @@ class Identity:
 
     @staticmethod
     def load(folder: Path, role: Role | None = None) -> "Identity":
-        """With a `role`, a folder of the other role is refused."""
+        """With a `role`, a folder of another role is refused. A device is a kind of agent."""
         identity = _load(folder)
         if identity is None:
-            how = _HOW_TO_ENROL[role] if role else '" or "'.join(_HOW_TO_ENROL.values())
+            how = (
+                _HOW_TO_ENROL[role]
+                if role
+                else '" or "'.join(dict.fromkeys(_HOW_TO_ENROL.values()))
+            )
             raise InputError(
                 f'"{folder}" is not enrolled; get a token from the coordinator\'s operator '
                 f'(splitfit invite), and run "{how}".'
             )
-        if role not in (None, identity.role):
+        if role is not None and not _serves_as(identity.role, role):
             raise InputError(
-                f'"{folder}" belongs to the {identity.role} "{identity.name}", and this needs an '
-                f"{role}'s; pass another --state."
+                f'"{folder}" belongs to the {identity.role} "{identity.name}", and this needs '
+                f"{_a(role)}'s; pass another --state."
             )
         return identity
 
@@ -97,20 +108,25 @@ class Identity:
         """
         invitation = Token.from_text(token)
         guest = invitation.holder
-        if guest.role != role:
+        if not _serves_as(guest.role, role):
             how = _HOW_TO_ENROL[guest.role]
-            raise InputError(f'this token is for an {guest.role}; use it with "{how}".')
+            raise InputError(f'this token is for {_a(guest.role)}; use it with "{how}".')
         if (earlier := _load(folder)) is not None:
             same_ca = certificates.same_authority(earlier.ca, invitation.ca)
-            if not same_ca or (earlier.name, earlier.role) != (guest.name, role):
+            if not same_ca or (earlier.fleet or earlier.name, earlier.role) != (
+                guest.name,
+                guest.role,
+            ):
                 whose = "this" if same_ca else "another"
                 raise InputError(
                     f'"{folder}" is already enrolled, as the {earlier.role} "{earlier.name}" of '
                     f"{whose} coordinator; pass another --state, or delete its {FILE_NAME}."
                 )
-            if earlier._holder.invitation == guest.invitation:
-                if address is not None:
+            if earlier.fleet or earlier._holder.invitation == guest.invitation:
+                if address is not None and address != earlier.address:
                     earlier.move_to(address)
+                if earlier.fleet:
+                    await earlier._rejoin(invitation, patience)
                 return earlier
         address = address or invitation.address
         split_address(address)
@@ -128,6 +144,22 @@ class Identity:
     @property
     def role(self) -> Role:
         return self._holder.role
+
+    @property
+    def fleet(self) -> str | None:
+        """None unless this is a device."""
+        return self._holder.fleet
+
+    def whoami(self) -> dict[str, str | None]:
+        """What `splitfit agent --whoami` prints."""
+        return {
+            "name": self.name,
+            "role": self.role,
+            "fleet": self.fleet,
+            "coordinator": self.address,
+            "fingerprint": self.fingerprint,
+            "expires": self.certificate.not_valid_after_utc.isoformat(),
+        }
 
     @property
     def fingerprint(self) -> str:
@@ -200,6 +232,22 @@ class Identity:
         await asyncio.to_thread(self._store, certificate)
         self.certificate = certificate
 
+    async def _rejoin(self, token: Token, patience: float) -> None:
+        """A device keeps its key and name under any token of its fleet."""
+        expired = time.time() > certificates.expiry(self.certificate)
+        if not expired and self._holder.invitation == token.holder.invitation:
+            return
+        try:
+            certificate = await enrol(token, self._key, self.address, patience if expired else 0)
+        except SplitfitError as error:
+            if expired:
+                raise
+            # The certificate in hand may well be good, and the next call will tell.
+            log.warning("the token was not used: %s", error)
+            return
+        await asyncio.to_thread(self._store, certificate)
+        self.certificate, self._holder = certificate, Holder.of(certificate)
+
     @asynccontextmanager
     async def _calling(self) -> AsyncIterator[grpc.aio.Channel]:
         try:
@@ -212,6 +260,14 @@ class Identity:
         pems = to_pem(self.ca), to_pem(certificate), certificates.key_to_pem(self._key)
         stored = _Enrolled(_FORMAT, self._stored_address, *map(bytes.decode, pems))
         write_durably(self._folder / FILE_NAME, msgspec.json.encode(stored))
+
+
+def _serves_as(role: Role, wanted: Role) -> bool:
+    return role == wanted or (role, wanted) == ("device", "agent")
+
+
+def _a(role: Role) -> str:
+    return "a device" if role == "device" else f"an {role}"
 
 
 def _load(folder: Path) -> Identity | None:
@@ -243,7 +299,7 @@ def _joining_key(folder: Path, invitation: str) -> Key:
 def _read(path: Path, kind: type[_Stored]) -> _Stored | None:
     try:
         data = path.read_bytes()
-        if (found := msgspec.json.decode(data, type=Versioned).format) > _FORMAT:
+        if (found := msgspec.json.decode(data, type=_Versioned).format) > _FORMAT:
             raise InputError(f'"{path}" has format {found}; upgrade splitfit to read it.')
         return msgspec.json.decode(data, type=kind)
     except FileNotFoundError:

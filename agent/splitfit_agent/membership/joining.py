@@ -21,13 +21,20 @@ log = logging.getLogger(__name__)
 # Long, because a whole fleet may be ahead in the queue.
 _CALL_SECONDS = 60
 _FIRST_BACKOFF_SECONDS = 0.1
+# A fleet that is switched on at once must spread out, or its handshakes leave no time to enrol it.
+_QUEUEING_SECONDS = 900
+_QUEUE_BACKOFF_SECONDS = 60
 
 
 async def enrol(token: Token, key: Key, address: str, patience: float) -> x509.Certificate:
-    """Tries for `patience` seconds while the coordinator is away or busy."""
+    """Tries for `patience` seconds while the coordinator is away or busy.
+
+    A device that is told to wait its turn does so for longer, whatever its patience.
+    """
     signed = x509.CertificateSigningRequestBuilder(x509.Name([])).sign(key, hashes.SHA256())
     request = CertificateRequest(request=to_der(signed))
     give_up, backoff = time.monotonic() + patience, _FIRST_BACKOFF_SECONDS
+    queue_until, queue_backoff = time.monotonic() + _QUEUEING_SECONDS, 1.0
     while time.time() < expiry(token.guest):
         try:
             async with dial(address, token.ca, token.guest, token.key) as channel:
@@ -35,6 +42,13 @@ async def enrol(token: Token, key: Key, address: str, patience: float) -> x509.C
             return x509.load_der_x509_certificate(issued.certificate)
         except grpc.aio.AioRpcError as failure:
             error = explain(failure, address)
+            busy = failure.code() == grpc.StatusCode.RESOURCE_EXHAUSTED
+        if busy and token.holder.fleet and time.monotonic() < queue_until:
+            if queue_backoff == 1:
+                log.info("%s Waiting for a turn.", error)
+            await asyncio.sleep(queue_backoff * random.uniform(0.5, 1.5))
+            queue_backoff = min(2 * queue_backoff, _QUEUE_BACKOFF_SECONDS)
+            continue
         if isinstance(error, RefusedError | StrangerError) or time.monotonic() + backoff > give_up:
             raise error
         if backoff == _FIRST_BACKOFF_SECONDS:

@@ -15,6 +15,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 
 from splitfit_coordinator.membership.authority import Authority, NotAdmittedError
 from splitfit_coordinator.membership.gate import AnyContext, Gate, presented
+from splitfit_coordinator.membership.standing import FullError
 from splitfit_core.errors import SplitfitError
 from splitfit_proto.messages.enrolment_pb2 import Caller, CertificateRequest, Issued
 from splitfit_proto.services.enrolment_pb2_grpc import EnrolmentServicer
@@ -28,6 +29,21 @@ _WINDOW_SECONDS = 60
 _Certify = Callable[[Holder, PublicKey], x509.Certificate]
 
 
+class _Ration:
+    """Counts each caller's tries, afresh in every window of time."""
+
+    def __init__(self) -> None:
+        self._tries: Counter[Holder] = Counter()
+        self._opened = time.monotonic()
+
+    def count(self, caller: Holder, seconds: float) -> int:
+        if time.monotonic() - self._opened > seconds:
+            self._tries.clear()
+            self._opened = time.monotonic()
+        self._tries[caller] += 1
+        return self._tries[caller]
+
+
 class Enrolment(EnrolmentServicer):
     def __init__(self, authority: Authority, gate: Gate) -> None:
         self._authority = authority
@@ -35,20 +51,23 @@ class Enrolment(EnrolmentServicer):
         # Each enrolment waits for the disk. In the shared pool, a crowd would hold up every call.
         self._thread = ThreadPoolExecutor(1, "enrolment")
         self._waiting = 0
-        self._attempts: Counter[Holder] = Counter()
-        self._window_opened = time.monotonic()
+        self._attempts = _Ration()
+        self._devices = _Ration()
 
     def close(self) -> None:
         self._thread.shutdown(cancel_futures=True)
 
     async def Enrol(self, request: CertificateRequest, context: AnyContext) -> Issued:
         holder, _ = await presented(context)
-        await self._ration(holder, context)
-        if (key := _proven_key(request.request)) is None:
+        key = _proven_key(request.request)
+        # A fleet's devices share a token, and one that is stuck must not use up the others' tries.
+        joiner = holder.device(key) if holder.guest and holder.fleet and key else holder
+        await self._ration(joiner, context, token=None if joiner is holder else holder)
+        if key is None:
             fault = "the request is not signed by a P-256 key."
             await context.abort(grpc.StatusCode.INVALID_ARGUMENT, fault)
         issued = await self._issue(self._authority.enrol, holder, key, context)
-        log.info('%s "%s" enrolled with key %s', holder.role, holder.name, fingerprint(key))
+        log.info('%s "%s" enrolled with key %s', holder.role, joiner.name, fingerprint(key))
         return issued
 
     async def Renew(self, request: Caller, context: AnyContext) -> Issued:
@@ -62,13 +81,13 @@ class Enrolment(EnrolmentServicer):
         await self._gate.admit(context)
         return Caller()
 
-    async def _ration(self, holder: Holder, context: AnyContext) -> None:
-        if time.monotonic() - self._window_opened > _WINDOW_SECONDS:
-            self._attempts.clear()
-            self._window_opened = time.monotonic()
-        self._attempts[holder] += 1
-        if self._attempts[holder] > limits.MAX_ENROLMENT_ATTEMPTS:
+    async def _ration(
+        self, holder: Holder, context: AnyContext, token: Holder | None = None
+    ) -> None:
+        if self._attempts.count(holder, _WINDOW_SECONDS) > limits.MAX_ENROLMENT_ATTEMPTS:
             limit = f"(MAX_ENROLMENT_ATTEMPTS) is {limits.MAX_ENROLMENT_ATTEMPTS:,} tries a minute"
+        elif token is not None and self._devices.count(token, 1) > limits.MAX_DEVICE_ENROLMENTS:
+            limit = f"(MAX_DEVICE_ENROLMENTS) is {limits.MAX_DEVICE_ENROLMENTS:,} devices a second"
         elif self._waiting >= limits.MAX_WAITING_ENROLMENTS:
             limit = f"(MAX_WAITING_ENROLMENTS) is {limits.MAX_WAITING_ENROLMENTS:,} at once"
         else:
@@ -85,6 +104,9 @@ class Enrolment(EnrolmentServicer):
         except NotAdmittedError as error:
             log.warning('refused "%s" at %s: %s', holder.name, context.peer(), error)
             await context.abort(grpc.StatusCode.UNAUTHENTICATED, str(error))
+        except FullError as error:
+            log.error('refused a device of "%s": %s', holder.name, error)
+            await context.abort(grpc.StatusCode.PERMISSION_DENIED, str(error))
         except SplitfitError as error:
             log.error("%s", error)
             await context.abort(grpc.StatusCode.UNAVAILABLE, f"it {error.shareable}")

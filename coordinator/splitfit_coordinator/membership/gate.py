@@ -57,15 +57,16 @@ class Gate:
         async with asyncio.TaskGroup() as cutting:
             while True:
                 await asyncio.sleep(_POLL_SECONDS)
-                # Taken first, or a member that enrols meanwhile would seem not to belong.
-                calls = list(self._calls.items())
+                if not (calls := list(self._calls.items())):
+                    continue
+                callers = {holder for _, (holder, _) in calls}
                 try:
-                    admitted = await asyncio.to_thread(self._authority.admitted)
+                    admitted = await asyncio.to_thread(self._authority.admitted, callers)
                 except SplitfitError as error:
                     log.error("cannot look for revocations: %s", error)
                     continue
                 for handler, (holder, context) in calls:
-                    if holder.invitation not in admitted and handler in self._calls:
+                    if holder not in admitted and handler in self._calls:
                         del self._calls[handler]
                         handler.cancel()
                         cutting.create_task(self._tell_why(holder, context))

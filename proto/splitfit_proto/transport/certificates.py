@@ -14,7 +14,7 @@ from cryptography.hazmat.primitives.serialization import Encoding, PrivateFormat
 
 from splitfit_core.errors import SplitfitError
 
-Role = Literal["agent", "analyst"]
+Role = Literal["agent", "analyst", "device"]
 Key = ec.EllipticCurvePrivateKey
 PublicKey = CertificatePublicKeyTypes
 
@@ -30,6 +30,8 @@ CLOCK_SKEW_SECONDS = 24 * 3600
 # The same key signs TLS handshakes, and nothing that TLS signs begins like this.
 _SIGNED_PREFIX = b"splitfit signature 1\0"
 _ECDSA = ec.ECDSA(hashes.SHA256())
+# 64 bits: two of a million devices share a name once in 37 million such fleets.
+_SUFFIX_DIGITS = 16
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,17 @@ class Holder:
     """New each time that the name is invited, so that earlier certificates stop counting."""
     guest: bool = False
     """A guest's certificate comes in a token, and is good for enrolment only."""
+
+    @property
+    def fleet(self) -> str | None:
+        """That of a device, or the one that a token enrols devices in."""
+        if self.role != "device":
+            return None
+        return self.name if self.guest else self.name.rpartition("-")[0]
+
+    def device(self, key: PublicKey) -> "Holder":
+        """Whom this fleet's token makes of `key`. The same key always gets the same name."""
+        return Holder(f"{self.name}-{fingerprint(key)[:_SUFFIX_DIGITS]}", "device", self.invitation)
 
     def to_uri(self) -> x509.UniformResourceIdentifier:
         # Not a common name: that holds 64 bytes, and gRPC may take it for a host's name.

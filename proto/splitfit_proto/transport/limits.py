@@ -20,11 +20,14 @@ MAX_NAME_BYTES = 4 * 2**10
 MAX_TOKEN_BYTES = 64 * 2**10
 """A token, as text or unpacked. A usual one is under 1,000 bytes."""
 
-MAX_MEMBERS = 10_000
-"""Agents and analysts that are enrolled, or hold a token that is still good."""
+MAX_MEMBERS = 20_000
+"""Devices that are enrolled, and agents and analysts that are enrolled or hold a good token."""
 
 MAX_ENROLMENT_ATTEMPTS = 60
 """Enrolments or renewals in a minute, for each token or member, so none can lock out another."""
+
+MAX_DEVICE_ENROLMENTS = 100
+"""Enrolments in a second, for each fleet token. Those that are turned away try again."""
 
 MAX_WAITING_ENROLMENTS = 5_000
 """Enrolments and renewals in hand at once. Those that are turned away try again."""

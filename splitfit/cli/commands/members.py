@@ -15,10 +15,12 @@ from splitfit.cli.flags.state_folder import State, default_state
 from splitfit.cli.flags.values import seconds
 from splitfit.cli.terminal import tell
 from splitfit_core.errors import InputError
+from splitfit_core.text import counted
 from splitfit_proto.transport.limits import MAX_TOKEN_BYTES
 
 if TYPE_CHECKING:
     from splitfit_coordinator.membership.authority import Authority
+    from splitfit_proto.transport.certificates import Role
 
 TOKEN_VARIABLE = "SPLITFIT_TOKEN"
 # An agent takes these two as well, and may also read them from the environment.
@@ -34,27 +36,52 @@ _SILENT_SECONDS = 3
 
 
 def invite(
-    name: Annotated[str, Argument(metavar="NAME", help="What the site or analyst is called.")],
+    name: Annotated[
+        str, Argument(metavar="NAME", help="What the site, analyst or fleet is called.")
+    ],
     state: State = None,
     analyst: Annotated[
         bool, Option("--analyst", help="Invite an analyst, who submits jobs, and not an agent.")
     ] = False,
+    fleet: Annotated[
+        bool, Option("--fleet", help="One token for many devices. Each enrols as NAME-<suffix>.")
+    ] = False,
+    uses: Annotated[
+        int | None,
+        Option(metavar="N", help="With --fleet, how many devices may enrol. Default: 1,000."),
+    ] = None,
     expires: Annotated[
         str, Option(metavar="TIME", help="How long the token lasts, such as 90s, 30m, 12h or 7d.")
     ] = "24h",
     replace: Annotated[
-        bool, Option("--replace", help="Invite an enrolled name again, and end its certificate.")
+        bool,
+        Option(
+            "--replace",
+            help="Invite an enrolled name again, and end its certificate. With --fleet, stop the "
+            "earlier tokens.",
+        ),
     ] = False,
 ) -> None:
-    """Print a one-time token, with which an agent or an analyst enrols."""
+    """Print a token, with which an agent, an analyst or a fleet's devices enrol."""
     if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9._@-]{0,63}", name):
         raise InputError(
             f'"{name}" cannot be a name: use up to 64 ASCII letters, digits and . _ @ -, '
             "beginning with a letter or a digit."
         )
+    if fleet and analyst:
+        raise InputError("pass --fleet or --analyst, and not both.")
+    if uses is not None and not fleet:
+        raise InputError("--uses needs --fleet, since any other token is used once.")
+    from splitfit_coordinator.membership.authority import FLEET_TOKEN_USES
+
     lifetime = seconds("--expires", expires)
     with closing(_authority(state, patience=_START_UP_SECONDS)) as authority:
-        print(authority.invite(name, "analyst" if analyst else "agent", lifetime, replace=replace))
+        if fleet:
+            uses = FLEET_TOKEN_USES if uses is None else uses
+            print(authority.invite_fleet(name, uses, lifetime, replace=replace))
+        else:
+            role: Role = "analyst" if analyst else "agent"
+            print(authority.invite(name, role, lifetime, replace=replace))
 
 
 def login(
@@ -85,13 +112,34 @@ def login(
 
 
 def revoke(
-    name: Annotated[str, Argument(metavar="NAME", help="An agent or an analyst.")],
+    name: Annotated[
+        str, Argument(metavar="NAME", help="An agent, an analyst, a device or a fleet.")
+    ],
     state: State = None,
+    tokens: Annotated[
+        bool, Option("--tokens", help="Stop a fleet's tokens. Devices that have enrolled stay.")
+    ] = False,
+    fleet: Annotated[
+        bool, Option("--fleet", help="Stop a fleet's tokens, and revoke all its devices.")
+    ] = False,
 ) -> None:
     """End a member's certificate or its unused token, and cut its connection."""
     with closing(_authority(state, patience=0)) as authority:
-        authority.revoke(name)
-    tell(f'Revoked "{name}".')
+        if fleet:
+            devices = counted(authority.fleets.revoke(name), "device")
+            tell(f'Revoked {devices} of "{name}", and stopped its tokens.')
+        elif tokens:
+            authority.fleets.stop_tokens(name)
+            tell(f'Stopped the tokens of "{name}". Devices that have enrolled stay.')
+        else:
+            authority.revoke(name)
+            tell(f'Revoked "{name}".')
+            its_fleet = name.rpartition("-")[0]
+            if authority.fleets.device(name) and authority.fleets.roll(its_fleet).uses_left:
+                tell(
+                    "warning: Whoever has the fleet's token can still enrol under a new name; "
+                    f"`splitfit revoke {its_fleet} --tokens` stops that."
+                )
 
 
 def read_token(token: str | None, file: Path | None = None) -> str | None:

@@ -184,7 +184,7 @@ async def test_both_ends_renew_without_a_restart_and_an_idle_member_lapses(clock
         await reloaded.check()
         assert expiry(first) < clock.time() < expiry(reloaded.certificate)
         assert reloaded.certificate.public_key() == first.public_key()
-        assert served.authority.admitted() == {Holder.of(first).invitation}
+        assert served.authority.admitted([Holder.of(first)]) == {Holder.of(first)}
         assert (served.hub.sites, caplog.text.count("connected to")) == (["a"], 1)
         with pytest.raises(RefusedError, match='"idle" expired on'):
             await run_agent(idle)
