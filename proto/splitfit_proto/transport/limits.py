@@ -14,6 +14,9 @@ MAX_ARRAY_BYTES = 4 * 2**30
 MAX_MESSAGE_BYTES = 16 * 2**20
 """One message. Only column names, category levels and envelopes can come near it."""
 
+MAX_PUBLISHED_BYTES = 15 * 2**20
+"""A model that is sent to devices. The coordinator keeps each fleet's in memory."""
+
 MAX_NAME_BYTES = 4 * 2**10
 """A site's name, in UTF-8. It travels in a certificate, in every handshake."""
 
