@@ -9,8 +9,10 @@ from msgspec import Meta, Struct
 
 from splitfit_core.columns.coding import MOST_LEVELS_UNASKED, Coding, folded, quoted
 from splitfit_core.errors import InputError
+from splitfit_core.fleet.sweeps import FEWEST_DEVICES, Sweep
 from splitfit_core.job.methods import METHODS
 from splitfit_core.job.rounds import Opening
+from splitfit_core.job.spec import FitSpec
 from splitfit_core.text import nearest
 from splitfit_state.folder import read_toml
 
@@ -62,6 +64,8 @@ class Policy(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     sites: frozenset[str] | None = None
     peers: dict[str, str] | None = None
     """Each site that may share a sum, and the fingerprint of its key."""
+    keepers: dict[str, str] | None = None
+    """Each keeper that may hold a device's seeds, and the fingerprint of its key."""
     budget: Budget | None = None
     max_epsilon: Annotated[float, Meta(gt=0, le=1e6)] | None = 10.0
     max_honest: Annotated[float, Meta(ge=0, le=1)] = 0.5
@@ -93,17 +97,19 @@ class Policy(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
         """The largest share of sites that this one trusts to add their noise."""
         return self.max_honest if self.budget is None else self.budget.honest
 
+    @property
+    def fewest_devices(self) -> int:
+        """In a fleet's sum."""
+        return max(self.min_sites, FEWEST_DEVICES)
+
     def check_job(self, site: str, opening: Opening) -> None:
-        spec, count, method = opening.spec, len(opening.sites), METHODS[opening.spec.method]
+        spec, count = opening.spec, len(opening.sites)
+        # A private reply in a fleet's job has no noise until the keepers add it.
+        if spec.fleet:
+            raise InputError("a fleet's job is for devices, whose sums go through keepers.")
         others = set(opening.sites) - {site}
         fewest = spec.min_sites or min(map(len, spec.groups_of(opening.sites)))
-        _allow("analysts", self.analysts, [opening.analyst])
-        _allow("methods", self.methods, [spec.method])
-        if method.runs_a_model:
-            _allow("models", self.models, [spec.installed])
-        if not method.splits_columns:
-            self._allow_columns(set(spec.features).difference(spec.drop))
-            self._allow_columns(filter(None, spec.roles))
+        self._check_subject(opening.analyst, spec)
         _allow("peers", self.peers, others)
         if self.sites is not None and others != self.sites - {site}:
             raise PolicyError.of("sites", "the job's sites are not exactly those listed")
@@ -117,16 +123,51 @@ class Policy(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
             raise PolicyError.of("allow_shrinking", "--min-sites could leave sites out of a sum")
         if fewest < count and spec.samples and not self.allow_shrinking:
             raise PolicyError.of("allow_shrinking", "sampling leaves sites out of each sum")
-        for rule, reason in method.rules:
+        self._check_disclosure(spec)
+        if self.budget and spec.privacy and spec.privacy.honest > self.budget.honest:
+            raise PolicyError.of("budget", f"--honest may be at most {self.budget.honest:g}")
+
+    def check_fleet_job(self, sweep: Sweep) -> None:
+        """At a device and at a keeper, for every sweep. A keeper enforces `fewest_devices`."""
+        if not sweep.spec.fleet:
+            raise InputError("the sweep's job is not a fleet's.")
+        self._check_subject(sweep.analyst, sweep.spec)
+        for rule in ("sites", "peers"):
+            if getattr(self, rule) is not None:
+                raise PolicyError.of(rule, "any devices may share a fleet's sum")
+        self._check_disclosure(sweep.spec)
+        _allow("keepers", self.keepers, (key.keeper for key in sweep.keepers))
+        if sweep.plan.query is not None:
+            self.check_columns(sweep.plan.query.coding)
+
+    def check_keepers(self, fingerprints: Mapping[str, str]) -> None:
+        if self.keepers is None:
+            return
+        for keeper, fingerprint in fingerprints.items():
+            if self.keepers.get(keeper) != fingerprint:
+                raise PolicyError.of("keepers", f'keeper "{keeper}" does not have the pinned key')
+        # Whoever pins several trusts no one of them with a whole mask.
+        if len(fingerprints) < min(len(self.keepers), 2):
+            raise PolicyError.of("keepers", "a sum needs two of the pinned keepers or more")
+
+    def _check_subject(self, analyst: str, spec: FitSpec) -> None:
+        method = METHODS[spec.method]
+        _allow("analysts", self.analysts, [analyst])
+        _allow("methods", self.methods, [spec.method])
+        if method.runs_a_model:
+            _allow("models", self.models, [spec.installed])
+        if not method.splits_columns:
+            self._allow_columns(set(spec.features).difference(spec.drop))
+            self._allow_columns(filter(None, spec.roles))
+
+    def _check_disclosure(self, spec: FitSpec) -> None:
+        for rule, reason in METHODS[spec.method].rules:
             if not getattr(self, rule):
                 raise PolicyError.of(rule, reason)
         if spec.path is not None and spec.path.by_site and not self.allow_leave_one_out:
             raise PolicyError.of("allow_leave_one_out", "--cv sites shows each site's own sums")
-        if self.budget is not None:
-            if spec.privacy is None:
-                raise PolicyError.of("budget", "every job needs --epsilon")
-            if spec.privacy.honest > self.budget.honest:
-                raise PolicyError.of("budget", f"--honest may be at most {self.budget.honest:g}")
+        if self.budget is not None and spec.privacy is None:
+            raise PolicyError.of("budget", "every job needs --epsilon")
 
     def check_columns(self, coding: Coding) -> None:
         self._allow_columns(feature.name for feature in coding.each_feature())

@@ -13,7 +13,8 @@ from scipy import optimize, stats
 
 from pooled import Data, generate
 from splitfit_agent.methods.private import noise
-from splitfit_agent.methods.private.terms import SUMS, UNIT
+from splitfit_agent.methods.private.noise import UNIT
+from splitfit_agent.methods.private.terms import SUMS
 from splitfit_agent.policy import DEFAULT, ONE_OWNER, Budget, PolicyError
 from splitfit_agent.setup.description import describe
 from splitfit_agent.setup.workspace import Workspace

@@ -4,9 +4,14 @@ import math
 from fractions import Fraction
 
 import numpy as np
+from numpy.typing import NDArray
 
-from splitfit_agent.methods.private.terms import UNIT, Integers
 from splitfit_core.errors import InputError
+
+Integers = NDArray[np.object_]
+
+UNIT = 2**32
+"""Steps of the lattice in the longest term that a row can add."""
 
 # A sum of discrete Gaussians is, to a factor within 1e-500 of 1, a continuous one that has been
 # rounded at random. These steps of scale pay for the rounding, which keeps the accounting exact.
@@ -27,9 +32,12 @@ def added(sums: Integers, deviation: float) -> Integers:
     scale = scale_of(deviation * UNIT)
     if scale > _LARGEST_SCALE:
         raise InputError("the noise would be too large; raise --epsilon, or lower --max-rounds.")
-    noisy = sums + _drawn(len(sums), scale)
-    # Nothing may be rounded until all sites' noise is in the sum. Floats are quicker to pack.
-    return np.array([n / UNIT if abs(n) < 2**53 else Fraction(n, UNIT) for n in noisy], object)
+    return in_units(sums + _drawn(len(sums), scale))
+
+
+def in_units(steps: Integers) -> Integers:
+    # Nothing may be rounded until all the noise is in the sum. Floats are quicker to pack.
+    return np.array([n / UNIT if abs(n) < 2**53 else Fraction(n, UNIT) for n in steps], object)
 
 
 def _drawn(count: int, scale: int) -> Integers:

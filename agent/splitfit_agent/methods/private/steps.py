@@ -23,6 +23,8 @@ def answer(workspace: Workspace, request: Request, state: Arrays) -> tuple[Array
     # Any other might round or refuse a reply before the other sites' noise is in it.
     if query.reply != reply_of(len(sums)):
         raise SplitfitError("the request asks for noisy sums in an encoding that is not theirs.")
+    if spec.fleet:  # Its keepers add the noise.
+        return {}, {"noisy": noise.in_units(sums)}
     share = noise_share(spec, len(request.sites), common, workspace.policy.most_honest)
     precision = spec.privacy.precision() * share_of(query.step, spec.private_rounds)
     return {}, {"noisy": noise.added(sums, math.sqrt(share / precision))}

@@ -5,16 +5,17 @@ others' part in it. Every product of matrices here is of integers whose partial 
 so BLAS gives the same bits in any order. All else is done to each row by itself.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
 from splitfit_agent.linear.losses import built_in_loss
 from splitfit_agent.linear.losses.custom import CustomLoss
 from splitfit_agent.linear.losses.kinds import KinkedLoss, Loss
+from splitfit_agent.methods.private.noise import UNIT, Integers
 from splitfit_agent.setup.workspace import Workspace
 from splitfit_core.arrays import Array, Arrays, digest
 from splitfit_core.errors import SplitfitError
@@ -22,11 +23,8 @@ from splitfit_core.job.losses import LOSSES
 from splitfit_core.job.public_columns import PublicColumns
 from splitfit_core.numerics.symmetric import to_triangle, triangle_length
 
-Integers = NDArray[np.object_]
-
-_FACTOR = 2**16
+_FACTOR = math.isqrt(UNIT)
 """A term is the product of two factors, neither longer than this."""
-UNIT = _FACTOR**2
 _Z_LENGTH = 2**52 // _FACTOR
 # Far more than the error of a computed length, which is under 2⁻⁴⁰ at the most columns.
 _SHORT = 1 - 2.0**-30
