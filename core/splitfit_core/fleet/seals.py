@@ -27,7 +27,7 @@ class KeeperRefusalError(SplitfitError):
     """Asking the same of the same keepers again will not help."""
 
 
-class Seals(Struct, frozen=True, array_like=True):
+class Seals(Struct, frozen=True):
     """What goes with a masked reply. Its size depends on neither the reply nor the fleet."""
 
     device: str
