@@ -14,6 +14,8 @@ from splitfit_agent.files.reading import read_table
 from splitfit_agent.site import Site
 from splitfit_coordinator.daemon.job_service import add_job_service
 from splitfit_coordinator.daemon.server import Server
+from splitfit_coordinator.fleet.publishing import Publishing
+from splitfit_coordinator.jobs.fleet_roster import FleetRoster
 from splitfit_coordinator.jobs.queue import Jobs
 from splitfit_coordinator.protocol.job_state import JobState
 from splitfit_core.job.spec import FitSpec
@@ -72,7 +74,8 @@ class Federation:
         served = self.served
         served.server = Server(served.authority)
         self.jobs = Jobs(self.state, served.hub)
-        add_job_service(served.server, self.jobs, served.authority)
+        self.roster = FleetRoster(served.authority, Publishing(self.state))
+        add_job_service(served.server, self.jobs, self.roster)
         await self.jobs.resume()
         await served.server.start(served.address)
 
@@ -80,6 +83,7 @@ class Federation:
         await self.served.server.stop()
         if self.jobs is not None:
             await self.jobs.close()
+            self.roster.publishing.close()
         self.jobs = None
 
     async def submit(self, spec, *sites, **options):

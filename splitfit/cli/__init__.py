@@ -21,6 +21,7 @@ from splitfit.cli.commands import (
     members,
     policy,
     predict,
+    publish,
     report,
 )
 from splitfit.cli.flags.declared import ListingCommand
@@ -37,7 +38,7 @@ for _command in (
     *(fit.fit, covariance.covariance, predict.predict, report.report),
     *(inspect.inspect, describe.describe, policy.policy, audit.audit),
     *(coordinator.coordinator, members.invite, agent.agent, members.login),
-    *(jobs.jobs, jobs.result, jobs.cancel, jobs.sites, members.revoke),
+    *(jobs.jobs, jobs.result, jobs.cancel, publish.publish, jobs.sites, members.revoke),
 ):
     app.command(cls=ListingCommand)(with_groups(_command))
 for extension in entry_points(group="splitfit.commands"):

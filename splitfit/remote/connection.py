@@ -3,18 +3,20 @@
 import secrets
 import time
 from collections.abc import AsyncGenerator, Awaitable, Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Self, TypeVar
 
 import grpc
 
-from splitfit.remote import coordinator_folder
+from splitfit.remote import coordinator_folder, inviting
 from splitfit.remote.own_loop import OwnLoop
 from splitfit_agent.membership.identity import Identity
 from splitfit_agent.membership.refusals import RefusedError, StrangerError
+from splitfit_coordinator.membership.authority import TOKEN_SECONDS, Authority
 from splitfit_core.errors import InputError, SplitfitError
+from splitfit_core.fleet.status import DeviceStatus, FleetStatus
 from splitfit_core.job.spec import FitSpec
 from splitfit_core.job.status import JobStatus, SiteStatus
 from splitfit_core.results.model import Progress
@@ -46,6 +48,10 @@ _BROKEN_LINK = (
 
 class UnreachableError(SplitfitError):
     """The coordinator does not answer now. It may later."""
+
+
+class _EarlierReleaseError(SplitfitError):
+    """The coordinator does not have the call."""
 
 
 @dataclass(frozen=True)
@@ -140,6 +146,55 @@ class Connection:
 
         return self._read(call, lambda: coordinator_folder.sites(self.folder))
 
+    def fleets(self) -> list[FleetStatus]:
+        async def call(stub: "JobsAsyncStub") -> list[FleetStatus]:
+            rows = stub.ListFleets(wire.ListFleetsRequest(), timeout=_CALL_SECONDS)
+            return [from_message(row, FleetStatus) async for row in rows]
+
+        with suppress(_EarlierReleaseError):
+            return self._read(call, lambda: coordinator_folder.fleets(self.folder))
+        return []
+
+    def devices(self, fleet: str) -> list[DeviceStatus]:
+        async def call(stub: "JobsAsyncStub") -> list[DeviceStatus]:
+            rows = stub.ListDevices(wire.ListDevicesRequest(fleet=fleet), timeout=_CALL_SECONDS)
+            return [from_message(row, DeviceStatus) async for row in rows]
+
+        return self._read(call, lambda: coordinator_folder.devices(self.folder, fleet))
+
+    def publish(self, job: str, fleet: str) -> FleetStatus:
+        """Each device saves the job's model when it next checks in."""
+        request = wire.PublishRequest(job=job, fleet=fleet)
+        status = self._query(lambda stub: stub.Publish(request, timeout=_CALL_SECONDS))
+        return from_message(status, FleetStatus)
+
+    def invite(
+        self,
+        name: str,
+        *,
+        analyst: bool = False,
+        fleet: bool = False,
+        uses: int | None = None,
+        expires: float = TOKEN_SECONDS,
+        replace: bool = False,
+    ) -> str:
+        """A token that lasts `expires` seconds, as from `splitfit invite`."""
+        inviting.check_invitation(name, analyst=analyst, fleet=fleet, uses=uses)
+        with self._authority() as authority:
+            return inviting.invite(
+                authority, name, expires, analyst=analyst, fleet=fleet, uses=uses, replace=replace
+            )
+
+    def revoke(self, name: str, *, tokens: bool = False, fleet: bool = False) -> None:
+        """As `splitfit revoke`."""
+        with self._authority() as authority:
+            if fleet:
+                authority.fleets.revoke(name)
+            elif tokens:
+                authority.fleets.stop_tokens(name)
+            else:
+                authority.revoke(name)
+
     def result(self, job: str) -> Result:
         """A job that failed raises the error that the same fit would raise here."""
         _require_done(self.status(job))
@@ -178,6 +233,13 @@ class Connection:
                     if update.HasField("status"):
                         yield Update(from_message(update.status, JobStatus), progress)
                         progress = []
+
+    def _authority(self) -> closing[Authority]:
+        if not self._is_operator:
+            raise InputError(
+                "only the operator invites and revokes: connect to the coordinator's folder."
+            )
+        return closing(Authority(self.folder))
 
     def _read(self, call: Call[Answer], from_disk: Callable[[], Answer]) -> Answer:
         if not self._is_operator:
@@ -224,6 +286,8 @@ class Connection:
             return InputError(error.details() or "")
         if error.code() == grpc.StatusCode.FAILED_PRECONDITION:
             return SplitfitError(error.details() or "")
+        if error.code() == grpc.StatusCode.UNIMPLEMENTED:
+            return _EarlierReleaseError("the coordinator's release cannot do this; upgrade it.")
         explained = self._identity.explain(error)
         if error.code() in _BROKEN_LINK and not isinstance(explained, RefusedError | StrangerError):
             return UnreachableError(str(explained))

@@ -1,6 +1,7 @@
 """What the operator gets from the coordinator's own folder: a certificate, and what is stored."""
 
-from contextlib import closing, suppress
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
 from itertools import count, takewhile
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -13,12 +14,14 @@ from splitfit_coordinator.jobs.sites import site_statuses
 from splitfit_coordinator.membership import authority
 from splitfit_coordinator.membership.authority import Authority, NotAdmittedError
 from splitfit_core.errors import InputError
+from splitfit_core.fleet.status import DeviceStatus, FleetStatus
 from splitfit_core.job.status import OPERATOR, JobStatus, SiteStatus
 from splitfit_proto.transport.certificates import Holder, new_key
 from splitfit_proto.transport.tokens import Token
 from splitfit_state.folder import make_private
 
 if TYPE_CHECKING:
+    from splitfit_coordinator.jobs.fleet_roster import FleetRoster
     from splitfit_coordinator.jobs.store import Store
 
 
@@ -54,6 +57,16 @@ def sites(folder: Path) -> list[SiteStatus]:
         return site_statuses(issuer, connected=())
 
 
+def fleets(folder: Path) -> list[FleetStatus]:
+    with _roster(folder) as roster:
+        return roster.statuses()
+
+
+def devices(folder: Path, fleet: str) -> list[DeviceStatus]:
+    with _roster(folder) as roster:
+        return roster.devices(fleet)
+
+
 def jobs(folder: Path, most_ended: int | None) -> list[JobStatus]:
     with _store(folder) as store:
         return store.statuses(None, most_ended)
@@ -68,6 +81,15 @@ def result(folder: Path, job: str) -> list[tuple[str, bytes]]:
     with _store(folder) as store:
         parts = (store.result_part(job, number) for number in count())
         return list(filter(None, takewhile(bool, parts)))
+
+
+@contextmanager
+def _roster(folder: Path) -> Iterator["FleetRoster"]:
+    from splitfit_coordinator.fleet.publishing import Publishing
+    from splitfit_coordinator.jobs.fleet_roster import FleetRoster
+
+    with closing(Authority(folder)) as issuer, closing(Publishing(folder)) as publishing:
+        yield FleetRoster(issuer, publishing)
 
 
 def _store(folder: Path) -> "closing[Store]":

@@ -1,9 +1,11 @@
 """A file of any format to a table. Its contents say which format, and never its name."""
 
+import io
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
+from typing import BinaryIO
 
 from msgspec.structs import replace
 
@@ -26,6 +28,21 @@ def read_with_form(path: Path | str, options: ReadOptions) -> tuple[Table, dict[
     """The table, and what was found out about the file on the way."""
     with _blaming(path), opened(Path(path)) as source:
         table, form = _parse(source, options)
+    return _rereadable(table, form, source, path, options)
+
+
+def read_stream(stream: BinaryIO, name: str, options: ReadOptions) -> Table:
+    """All of it, to its end. `name` is what a message calls it."""
+    data = stream.read()
+    source = Source(io.BytesIO(data), len(data))
+    with _blaming(name):
+        table, form = _parse(source, options)
+    return _rereadable(table, form, source, name, options)[0]
+
+
+def _rereadable(
+    table: Table, form: dict[str, str], source: Source, path: Path | str, options: ReadOptions
+) -> tuple[Table, dict[str, str]]:
     table.format, place = form["format"], Path(path).absolute()
 
     def reread(names: Sequence[str], own: bool) -> Table:

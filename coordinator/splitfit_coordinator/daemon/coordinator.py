@@ -12,6 +12,8 @@ from pathlib import Path
 
 from splitfit_coordinator.daemon.job_service import add_job_service
 from splitfit_coordinator.daemon.server import Server
+from splitfit_coordinator.fleet.publishing import Publishing
+from splitfit_coordinator.jobs.fleet_roster import FleetRoster
 from splitfit_coordinator.jobs.queue import Jobs
 from splitfit_coordinator.membership.authority import Authority
 from splitfit_coordinator.web.status.access import Access
@@ -50,11 +52,13 @@ async def running_coordinator(
     async with AsyncExitStack() as running:
         running.enter_context(locked(folder))
         authority = running.enter_context(closing(Authority(folder)))
+        publishing = running.enter_context(closing(Publishing(folder)))
         earlier_address = authority.address
         server = Server(authority)
         jobs = Jobs(folder, server.hub)
         running.push_async_callback(jobs.close)
-        add_job_service(server, jobs, authority)
+        roster = FleetRoster(authority, publishing)
+        add_job_service(server, jobs, roster)
         running.push_async_callback(server.stop)
         await jobs.resume()
         port = await server.start(listen, advertise)
@@ -72,7 +76,7 @@ async def running_coordinator(
             from splitfit_coordinator.web.status.views import Views
             from splitfit_coordinator.web.status.web import serving_status
 
-            views = Views(authority, server.hub, jobs)
+            views = Views(roster, server.hub, jobs)
             advertised = re.sub(r":\d+$", "", advertise or host)
             http_port = await running.enter_async_context(serving_status(views, http, [advertised]))
             log.info("the status page is at http://%s:%d/", http.host, http_port)

@@ -11,9 +11,9 @@ import grpc
 from google.protobuf.message import Message
 
 from splitfit_coordinator.daemon.server import Server
+from splitfit_coordinator.jobs.fleet_roster import FleetRoster
 from splitfit_coordinator.jobs.queue import Jobs
 from splitfit_coordinator.jobs.sites import choose, site_statuses
-from splitfit_coordinator.membership.authority import Authority
 from splitfit_coordinator.membership.gate import AnyContext, presented
 from splitfit_coordinator.protocol.job_state import JobState
 from splitfit_core.errors import InputError, SplitfitError
@@ -40,15 +40,16 @@ class _Caller(NamedTuple):
         return None if self.name == OPERATOR else self.owner
 
 
-def add_job_service(server: Server, jobs: Jobs, authority: Authority) -> None:
-    add_JobsServicer_to_server(_JobService(server, jobs, authority), server.grpc)
+def add_job_service(server: Server, jobs: Jobs, roster: FleetRoster) -> None:
+    add_JobsServicer_to_server(_JobService(server, jobs, roster), server.grpc)
 
 
 class _JobService(JobsServicer):
-    def __init__(self, server: Server, jobs: Jobs, authority: Authority) -> None:
+    def __init__(self, server: Server, jobs: Jobs, roster: FleetRoster) -> None:
         self._server = server
         self._jobs = jobs
-        self._authority = authority
+        self._roster = roster
+        self._authority = roster.authority
 
     async def Submit(self, request: wire.SubmitRequest, context: AnyContext) -> wire.JobStatus:
         async with self._answering(request, context) as caller:
@@ -100,8 +101,38 @@ class _JobService(JobsServicer):
             for site in await self._sites():
                 yield to_message(site, wire.SiteStatus)
 
+    async def ListFleets(
+        self, request: wire.ListFleetsRequest, context: AnyContext
+    ) -> AsyncIterator[wire.FleetStatus]:
+        async with self._answering(request, context):
+            for fleet in await asyncio.to_thread(self._roster.statuses):
+                yield to_message(fleet, wire.FleetStatus)
+
+    async def ListDevices(
+        self, request: wire.ListDevicesRequest, context: AnyContext
+    ) -> AsyncIterator[wire.DeviceStatus]:
+        async with self._answering(request, context):
+            for device in await asyncio.to_thread(self._roster.devices, request.fleet):
+                yield to_message(device, wire.DeviceStatus)
+
+    async def Publish(self, request: wire.PublishRequest, context: AnyContext) -> wire.FleetStatus:
+        job, fleet = request.job, request.fleet
+        async with self._answering(request, context) as caller:
+            await asyncio.to_thread(self._authority.fleets.require, fleet)
+            if (stage := (await self._jobs.status(job, caller.scope)).stage) != "done":
+                raise SplitfitError(f'job {job} has no model to publish: its state is "{stage}".')
+            model = bytearray()
+            async for kind, data in self._jobs.result(job, caller.scope):
+                if kind != "model":
+                    raise InputError(f"job {job} gave a {kind}; publish one from `splitfit fit`.")
+                model += data
+            publish = self._roster.publishing.publish
+            await asyncio.to_thread(publish, fleet, job, bytes(model), caller.name)
+            return to_message(await asyncio.to_thread(self._roster.status, fleet), wire.FleetStatus)
+
     async def _sites(self) -> list[SiteStatus]:
-        return await asyncio.to_thread(site_statuses, self._authority, self._server.hub.sites)
+        connected = self._server.hub.sites, self._roster.connected_keepers()
+        return await asyncio.to_thread(site_statuses, self._authority, *connected)
 
     @asynccontextmanager
     async def _answering(self, request: Message, context: AnyContext) -> AsyncIterator[_Caller]:

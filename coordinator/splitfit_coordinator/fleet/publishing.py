@@ -1,6 +1,7 @@
 """The model that each fleet's devices should hold, and the jobs that were published before it."""
 
 import hashlib
+import logging
 import threading
 import time
 from dataclasses import dataclass, field
@@ -12,6 +13,8 @@ from splitfit_core.errors import InputError
 from splitfit_core.results.model import ModelResult
 from splitfit_proto.transport import limits
 from splitfit_state.database import Database
+
+log = logging.getLogger(__name__)
 
 FILE_NAME = "published.sqlite"
 
@@ -71,6 +74,7 @@ class Publishing:
                 row = fleet, job, latest.digest, publisher, time.time(), data
                 sql.execute("INSERT INTO publications VALUES (NULL, ?, ?, ?, ?, ?, ?)", row)
             self._latest[fleet] = latest
+        log.info('"%s" published job %s to fleet "%s"', publisher, job, fleet)
 
     def jobs(self, fleet: str) -> dict[str, str]:
         """By digest, the job of each model that the fleet was ever sent."""

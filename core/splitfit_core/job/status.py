@@ -40,3 +40,4 @@ class SiteStatus(Struct, frozen=True, kw_only=True):
     standing: Literal["invited", "enrolled", "expired", "revoked"]
     fingerprint: str
     """Of its public key, once it has enrolled."""
+    role: Literal["site", "keeper", "site and keeper"] = "site"

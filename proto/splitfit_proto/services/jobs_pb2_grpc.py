@@ -69,6 +69,21 @@ class JobsStub:
                 request_serializer=splitfit__proto_dot_jobs__pb2.ListSitesRequest.SerializeToString,
                 response_deserializer=splitfit__proto_dot_jobs__pb2.SiteStatus.FromString,
                 _registered_method=True)
+        self.ListFleets = channel.unary_stream(
+                '/splitfit.v1.Jobs/ListFleets',
+                request_serializer=splitfit__proto_dot_jobs__pb2.ListFleetsRequest.SerializeToString,
+                response_deserializer=splitfit__proto_dot_jobs__pb2.FleetStatus.FromString,
+                _registered_method=True)
+        self.ListDevices = channel.unary_stream(
+                '/splitfit.v1.Jobs/ListDevices',
+                request_serializer=splitfit__proto_dot_jobs__pb2.ListDevicesRequest.SerializeToString,
+                response_deserializer=splitfit__proto_dot_jobs__pb2.DeviceStatus.FromString,
+                _registered_method=True)
+        self.Publish = channel.unary_unary(
+                '/splitfit.v1.Jobs/Publish',
+                request_serializer=splitfit__proto_dot_jobs__pb2.PublishRequest.SerializeToString,
+                response_deserializer=splitfit__proto_dot_jobs__pb2.FleetStatus.FromString,
+                _registered_method=True)
 
 
 class JobsServicer:
@@ -122,6 +137,27 @@ class JobsServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def ListFleets(self, request, context):
+        """Every fleet, by name.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ListDevices(self, request, context):
+        """Every device that ever enrolled in one fleet, by name.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Publish(self, request, context):
+        """From now on the fleet's devices get this job's model, whichever they had.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_JobsServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -159,6 +195,21 @@ def add_JobsServicer_to_server(servicer, server):
                     servicer.ListSites,
                     request_deserializer=splitfit__proto_dot_jobs__pb2.ListSitesRequest.FromString,
                     response_serializer=splitfit__proto_dot_jobs__pb2.SiteStatus.SerializeToString,
+            ),
+            'ListFleets': grpc.unary_stream_rpc_method_handler(
+                    servicer.ListFleets,
+                    request_deserializer=splitfit__proto_dot_jobs__pb2.ListFleetsRequest.FromString,
+                    response_serializer=splitfit__proto_dot_jobs__pb2.FleetStatus.SerializeToString,
+            ),
+            'ListDevices': grpc.unary_stream_rpc_method_handler(
+                    servicer.ListDevices,
+                    request_deserializer=splitfit__proto_dot_jobs__pb2.ListDevicesRequest.FromString,
+                    response_serializer=splitfit__proto_dot_jobs__pb2.DeviceStatus.SerializeToString,
+            ),
+            'Publish': grpc.unary_unary_rpc_method_handler(
+                    servicer.Publish,
+                    request_deserializer=splitfit__proto_dot_jobs__pb2.PublishRequest.FromString,
+                    response_serializer=splitfit__proto_dot_jobs__pb2.FleetStatus.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -350,6 +401,87 @@ class Jobs:
             '/splitfit.v1.Jobs/ListSites',
             splitfit__proto_dot_jobs__pb2.ListSitesRequest.SerializeToString,
             splitfit__proto_dot_jobs__pb2.SiteStatus.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ListFleets(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/splitfit.v1.Jobs/ListFleets',
+            splitfit__proto_dot_jobs__pb2.ListFleetsRequest.SerializeToString,
+            splitfit__proto_dot_jobs__pb2.FleetStatus.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ListDevices(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/splitfit.v1.Jobs/ListDevices',
+            splitfit__proto_dot_jobs__pb2.ListDevicesRequest.SerializeToString,
+            splitfit__proto_dot_jobs__pb2.DeviceStatus.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Publish(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/splitfit.v1.Jobs/Publish',
+            splitfit__proto_dot_jobs__pb2.PublishRequest.SerializeToString,
+            splitfit__proto_dot_jobs__pb2.FleetStatus.FromString,
             options,
             channel_credentials,
             insecure,

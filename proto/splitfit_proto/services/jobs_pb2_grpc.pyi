@@ -48,6 +48,12 @@ class JobsStub:
     """Oldest first."""
     ListSites: _grpc.UnaryStreamMultiCallable[_jobs_pb2.ListSitesRequest, _jobs_pb2.SiteStatus]
     """Every agent that was ever invited, by name."""
+    ListFleets: _grpc.UnaryStreamMultiCallable[_jobs_pb2.ListFleetsRequest, _jobs_pb2.FleetStatus]
+    """Every fleet, by name."""
+    ListDevices: _grpc.UnaryStreamMultiCallable[_jobs_pb2.ListDevicesRequest, _jobs_pb2.DeviceStatus]
+    """Every device that ever enrolled in one fleet, by name."""
+    Publish: _grpc.UnaryUnaryMultiCallable[_jobs_pb2.PublishRequest, _jobs_pb2.FleetStatus]
+    """From now on the fleet's devices get this job's model, whichever they had."""
 
 @_typing.type_check_only
 class JobsAsyncStub(JobsStub):
@@ -65,6 +71,12 @@ class JobsAsyncStub(JobsStub):
     """Oldest first."""
     ListSites: _aio.UnaryStreamMultiCallable[_jobs_pb2.ListSitesRequest, _jobs_pb2.SiteStatus]  # type: ignore[assignment]
     """Every agent that was ever invited, by name."""
+    ListFleets: _aio.UnaryStreamMultiCallable[_jobs_pb2.ListFleetsRequest, _jobs_pb2.FleetStatus]  # type: ignore[assignment]
+    """Every fleet, by name."""
+    ListDevices: _aio.UnaryStreamMultiCallable[_jobs_pb2.ListDevicesRequest, _jobs_pb2.DeviceStatus]  # type: ignore[assignment]
+    """Every device that ever enrolled in one fleet, by name."""
+    Publish: _aio.UnaryUnaryMultiCallable[_jobs_pb2.PublishRequest, _jobs_pb2.FleetStatus]  # type: ignore[assignment]
+    """From now on the fleet's devices get this job's model, whichever they had."""
 
 class JobsServicer(metaclass=_abc_1.ABCMeta):
     @_abc_1.abstractmethod
@@ -121,5 +133,29 @@ class JobsServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_jobs_pb2.SiteStatus], _abc.AsyncIterator[_jobs_pb2.SiteStatus]]:
         """Every agent that was ever invited, by name."""
+
+    @_abc_1.abstractmethod
+    def ListFleets(
+        self,
+        request: _jobs_pb2.ListFleetsRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_abc.Iterator[_jobs_pb2.FleetStatus], _abc.AsyncIterator[_jobs_pb2.FleetStatus]]:
+        """Every fleet, by name."""
+
+    @_abc_1.abstractmethod
+    def ListDevices(
+        self,
+        request: _jobs_pb2.ListDevicesRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_abc.Iterator[_jobs_pb2.DeviceStatus], _abc.AsyncIterator[_jobs_pb2.DeviceStatus]]:
+        """Every device that ever enrolled in one fleet, by name."""
+
+    @_abc_1.abstractmethod
+    def Publish(
+        self,
+        request: _jobs_pb2.PublishRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_jobs_pb2.FleetStatus, _abc.Awaitable[_jobs_pb2.FleetStatus]]:
+        """From now on the fleet's devices get this job's model, whichever they had."""
 
 def add_JobsServicer_to_server(servicer: JobsServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

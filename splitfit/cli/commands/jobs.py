@@ -9,7 +9,8 @@ from typer import Argument, Option
 from splitfit.cli.flags.state_folder import State, analyst_folder
 from splitfit.cli.terminal import tell
 from splitfit_core.errors import SplitfitError
-from splitfit_core.job.status import JobStatus
+from splitfit_core.fleet.status import DeviceStatus, FleetStatus
+from splitfit_core.job.status import JobStatus, SiteStatus
 from splitfit_core.text import aligned
 
 Job = Annotated[str, Argument(metavar="JOB", help="The id that fit printed.")]
@@ -65,19 +66,59 @@ def cancel(job: Job, state: State = None) -> None:
     tell(f"job {job} is cancelled")
 
 
-def sites(state: State = None) -> None:
-    """List the enrolled sites, and whether each is connected."""
+def sites(
+    state: State = None,
+    fleet: Annotated[
+        str | None, Option(metavar="NAME", help="List this fleet's devices, one to a line.")
+    ] = None,
+) -> None:
+    """List the enrolled sites, and whether each is connected. Each fleet takes one line."""
     from splitfit.remote.connection import Connection
 
     with Connection(analyst_folder(state)) as connection:
-        enrolled = connection.sites()
+        if fleet is not None:
+            tables = [_device_rows(connection.devices(fleet))]
+        else:
+            tables = [_site_rows(connection.sites())]
+            if fleets := connection.fleets():
+                tables.append(_fleet_rows(fleets))
         _warn_if_down(connection.read_from_disk)
-    rows = [("site", "state", "key fingerprint")]
-    for site in enrolled:
+    print("\n\n".join(map(aligned, tables)))
+
+
+def _site_rows(sites: list[SiteStatus]) -> list[tuple[str, ...]]:
+    rows: list[tuple[str, ...]] = [("site", "state", "key fingerprint", "role")]
+    for site in sites:
         presence = "connected" if site.connected else "absent"
         shown = presence if site.standing == "enrolled" else site.standing
-        rows.append((site.name, shown, site.fingerprint))
-    print(aligned(rows))
+        rows.append((site.name, shown, site.fingerprint, site.role))
+    return rows if any(site.role != "site" for site in sites) else [row[:-1] for row in rows]
+
+
+def _fleet_rows(fleets: list[FleetStatus]) -> list[tuple[str, ...]]:
+    rows: list[tuple[str, ...]] = [
+        ("fleet", "enrolled", "live", "revoked", "tokens", "published", "models held")
+    ]
+    for fleet in fleets:
+        counts = map(str, (fleet.enrolled, fleet.live, fleet.revoked))
+        tokens = f"{fleet.uses_left} more until {_moment(fleet.open_until)}"
+        held = ", ".join(f"{each.job}: {each.devices}" for each in fleet.models)
+        models = fleet.published or "-", held or "-"
+        rows.append((fleet.name, *counts, tokens if fleet.uses_left else "closed", *models))
+    return rows
+
+
+def _device_rows(devices: list[DeviceStatus]) -> list[tuple[str, ...]]:
+    rows: list[tuple[str, ...]] = [("device", "state", "last seen", "model", "key fingerprint")]
+    for each in devices:
+        presence = "live" if each.live else "silent"
+        shown = presence if each.standing == "enrolled" else each.standing
+        rows.append((each.name, shown, _moment(each.last_seen), each.model, each.fingerprint))
+    return rows
+
+
+def _moment(seconds: float | None) -> str:
+    return "never" if seconds is None else time.strftime("%Y-%m-%d %H:%M", time.localtime(seconds))
 
 
 def _warn_if_down(read_from_disk: bool) -> None:
@@ -94,6 +135,6 @@ def _row(status: JobStatus) -> tuple[str, ...]:
         detail = f"waiting for {quoted(status.waiting_for)}"
     else:
         detail = status.error or " ".join(status.notes[-1:])
-    submitted = time.strftime("%Y-%m-%d %H:%M", time.localtime(status.submitted))
+    submitted = _moment(status.submitted)
     counts = str(status.round), str(status.sites)
     return status.id, status.stage, *counts, status.analyst, submitted, status.title, detail

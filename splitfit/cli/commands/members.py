@@ -1,7 +1,6 @@
 """splitfit invite, login and revoke"""
 
 import os
-import re
 import sys
 import time
 from contextlib import closing
@@ -20,7 +19,6 @@ from splitfit_proto.transport.limits import MAX_TOKEN_BYTES
 
 if TYPE_CHECKING:
     from splitfit_coordinator.membership.authority import Authority
-    from splitfit_proto.transport.certificates import Role
 
 TOKEN_VARIABLE = "SPLITFIT_TOKEN"
 # An agent takes these two as well, and may also read them from the environment.
@@ -63,25 +61,15 @@ def invite(
     ] = False,
 ) -> None:
     """Print a token, with which an agent, an analyst or a fleet's devices enrol."""
-    if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9._@-]{0,63}", name):
-        raise InputError(
-            f'"{name}" cannot be a name: use up to 64 ASCII letters, digits and . _ @ -, '
-            "beginning with a letter or a digit."
-        )
-    if fleet and analyst:
-        raise InputError("pass --fleet or --analyst, and not both.")
-    if uses is not None and not fleet:
-        raise InputError("--uses needs --fleet, since any other token is used once.")
-    from splitfit_coordinator.membership.authority import FLEET_TOKEN_USES
+    from splitfit.remote import inviting
 
+    inviting.check_invitation(name, analyst=analyst, fleet=fleet, uses=uses)
     lifetime = seconds("--expires", expires)
     with closing(_authority(state, patience=_START_UP_SECONDS)) as authority:
-        if fleet:
-            uses = FLEET_TOKEN_USES if uses is None else uses
-            print(authority.invite_fleet(name, uses, lifetime, replace=replace))
-        else:
-            role: Role = "analyst" if analyst else "agent"
-            print(authority.invite(name, role, lifetime, replace=replace))
+        token = inviting.invite(
+            authority, name, lifetime, analyst=analyst, fleet=fleet, uses=uses, replace=replace
+        )
+    print(token)
 
 
 def login(

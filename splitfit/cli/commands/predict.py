@@ -14,29 +14,42 @@ from splitfit.cli.terminal import tell
 from splitfit_core.errors import InputError
 from splitfit_core.text import counted, printable
 
+_STANDARD_INPUT = "standard input"
+
 
 def predict(
-    model_path: Annotated[Path, Argument(metavar="MODEL", help="A model that fit wrote.")],
-    files: Annotated[
-        list[Path],
-        Argument(
-            metavar="FILE...",
-            help="Data with the model's columns. Several if the fit had --split columns.",
-        ),
+    model_path: Annotated[
+        Path, Argument(metavar="MODEL", help="A model that fit wrote, or a device's state folder.")
     ],
+    *,
+    files: Annotated[
+        list[Path] | None,
+        Argument(
+            metavar="[FILE]...",
+            help="Data with the model's columns. Several if the fit had --split columns. "
+            "With - or none, standard input.",
+        ),
+    ] = None,
     reading: ReadingFlags,
 ) -> None:
     """Write a prediction for each row of a file, or each ID of several, as CSV."""
     from splitfit.inputs.reading import read_options
     from splitfit.outputs import prediction, result_file
     from splitfit_agent.files.idle_reading import idle_reading
-    from splitfit_agent.files.reading import read_table
+    from splitfit_agent.files.reading import read_stream, read_table
     from splitfit_core.columns.coding import quoted
     from splitfit_core.results.model import ModelResult
 
-    model = result_file.read(model_path, ModelResult)
+    if not files and (sys.stdin is None or sys.stdin.isatty()):
+        raise InputError("give a FILE, or pipe the rows in.")
+    model = result_file.read(_model_file(model_path), ModelResult)
     options = replace(read_options(reading), keep_empty_rows=True, verbatim=model.options.id)
-    tables = {str(file): read_table(file, options) for file in files}
+    tables = {}
+    for file in dict.fromkeys(map(str, files or ["-"])):
+        if file == "-":
+            tables[_STANDARD_INPUT] = read_stream(sys.stdin.buffer, _STANDARD_INPUT, options)
+        else:
+            tables[file] = read_table(file, options)
     for warning in idle_reading(options, tables):
         tell(f"warning: {warning}")
     columns: dict[str, list[str]] = {}
@@ -76,6 +89,19 @@ def predict(
     writer = csv.writer(sys.stdout, lineterminator="\n")
     writer.writerow(map(_inert, columns))
     writer.writerows(zip(*columns.values(), strict=True))
+
+
+def _model_file(path: Path) -> Path:
+    from splitfit_agent.device.delivery import FILE_NAME
+
+    if not path.is_dir():
+        return path
+    if not (path / FILE_NAME).exists():
+        raise InputError(
+            f'the folder "{path}" has no {FILE_NAME}; a device gets one when it checks in after '
+            "`splitfit publish`."
+        )
+    return path / FILE_NAME
 
 
 def _inert(text: str) -> str:

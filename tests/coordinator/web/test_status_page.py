@@ -39,7 +39,7 @@ MARKUP = "<img src=x onerror=alert(1)>"
 async def watched(token=None):
     """A federation, its page's address, and a client of that page."""
     async with federated() as federation:
-        seen = Views(federation.served.authority, federation.served.hub, federation.jobs)
+        seen = Views(federation.roster, federation.served.hub, federation.jobs)
         async with serving_status(seen, Access("127.0.0.1", 0, token), ["hub.test"]) as port:
             address = f"http://127.0.0.1:{port}"
             async with aiohttp.ClientSession(address) as client:
@@ -203,7 +203,7 @@ def test_a_name_cannot_forge_a_metric_or_markup():
     measured = samples(metrics.exposition(Overview([site], [])).decode())
     assert measured["splitfit_site_connected", MARKUP + r'"} 1\nforged 1\x1b\u202e'] == 1
     assert all(metric.startswith("splitfit_") for metric, *_ in measured)
-    page = render("overview.html", sites=[site], jobs=[])
+    page = render("overview.html", sites=[site], jobs=[], fleets=[])
     assert r"&lt;img src=x onerror=alert(1)&gt;&#34;} 1\nforged 1\x1b\u202e" in page
 
 

@@ -21,12 +21,28 @@ def exposition(overview: Overview) -> bytes:
             if value is not None:
                 family.labels(printable(key)).set(value)
 
+    sites = [site for site in overview.sites if site.role != "keeper"]
     for name, field, meaning in (
         ("site_connected", "connected", "1 if the site's agent is connected."),
         ("site_slow", "slow", "1 if a job has waited long for this connected site."),
         ("site_last_seen_timestamp_seconds", "last_seen", "When the site was last connected."),
     ):
-        gauge(name, meaning, "site", {site.name: getattr(site, field) for site in overview.sites})
+        gauge(name, meaning, "site", {site.name: getattr(site, field) for site in sites})
+
+    keepers = {site.name: site.connected for site in overview.sites if site.role != "site"}
+    gauge("keeper_connected", "1 if the keeper is connected.", "keeper", keepers)
+    for name, field, meaning in (
+        ("fleet_enrolled_devices", "enrolled", "Devices in good standing."),
+        ("fleet_live_devices", "live", "Enrolled devices that have not fallen silent."),
+        ("fleet_up_to_date_devices", "up_to_date", "Devices that hold the published model."),
+        ("fleet_token_uses_left", "uses_left", "How many more devices its tokens can enrol."),
+    ):
+        gauge(name, meaning, "fleet", {each.name: getattr(each, field) for each in overview.fleets})
+    meaning, labels = "Devices that hold this job's model.", ["fleet", "job_id"]
+    holding = Gauge("splitfit_fleet_model_devices", meaning, labels, registry=registry)
+    for fleet in overview.fleets:
+        for model in fleet.models:
+            holding.labels(printable(fleet.name), model.job).set(model.devices)
 
     jobs = [job.status for job in overview.jobs if not job.status.ended]
     stages = Counter[str](job.stage for job in jobs)

@@ -6,12 +6,13 @@ from contextlib import suppress
 
 from msgspec import Struct
 
+from splitfit_coordinator.jobs.fleet_roster import FleetRoster
 from splitfit_coordinator.jobs.queue import Jobs
 from splitfit_coordinator.jobs.sites import site_statuses
-from splitfit_coordinator.membership.authority import Authority
 from splitfit_coordinator.protocol.hub import Hub
 from splitfit_coordinator.web.pages.summary import ResultSummary, summarise
 from splitfit_core.errors import InputError
+from splitfit_core.fleet.status import FleetStatus
 from splitfit_core.job.status import JobStatus
 from splitfit_core.results.model import Progress
 from splitfit_core.results.result import KINDS
@@ -33,6 +34,7 @@ class SiteView(Struct, frozen=True, kw_only=True):
     connected: bool
     last_seen: float | None
     slow: bool
+    role: str = "site"
 
 
 class JobView(Struct, frozen=True):
@@ -44,6 +46,7 @@ class JobView(Struct, frozen=True):
 class Overview(Struct, frozen=True):
     sites: list[SiteView]
     jobs: list[JobView]
+    fleets: list[FleetStatus] = []
 
 
 class JobDetail(Struct, frozen=True):
@@ -55,15 +58,16 @@ class JobDetail(Struct, frozen=True):
 class Views:
     """Use it on the event loop of `hub` and `jobs`. It reads the disk only from other threads."""
 
-    def __init__(self, authority: Authority, hub: Hub, jobs: Jobs) -> None:
-        self._authority = authority
+    def __init__(self, roster: FleetRoster, hub: Hub, jobs: Jobs) -> None:
+        self._roster = roster
         self._hub = hub
         self._jobs = jobs
         self._summaries: OrderedDict[str, ResultSummary | None] = OrderedDict()
         self._summarising = asyncio.Lock()
 
     async def overview(self) -> Overview:
-        members = await asyncio.to_thread(site_statuses, self._authority, self._hub.sites)
+        connected = self._hub.sites, self._roster.connected_keepers()
+        members = await asyncio.to_thread(site_statuses, self._roster.authority, *connected)
         slow = self._hub.slower_than(SLOW_SECONDS)
         sites = [
             SiteView(
@@ -72,11 +76,13 @@ class Views:
                 connected=site.connected,
                 last_seen=self._hub.last_seen(site.name),
                 slow=site.name in slow,
+                role=site.role,
             )
             for site in members
         ]
         statuses = await self._jobs.statuses(most_ended=MOST_ENDED_JOBS)
-        return Overview(sites, [JobView(job, self._jobs.latest(job.id)) for job in statuses])
+        jobs = [JobView(job, self._jobs.latest(job.id)) for job in statuses]
+        return Overview(sites, jobs, await asyncio.to_thread(self._roster.statuses))
 
     async def job(self, id: str) -> JobDetail:
         status = await self._jobs.status(id)

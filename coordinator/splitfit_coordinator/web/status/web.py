@@ -93,7 +93,7 @@ def _routes(views: Views) -> list[web.RouteDef]:
 
     async def overview_page(_: web.Request) -> web.Response:
         now = await views.overview()
-        page = await asyncio.to_thread(render, "overview.html", sites=now.sites, jobs=now.jobs)
+        page = await asyncio.to_thread(render, "overview.html", **msgspec.structs.asdict(now))
         return _response(page, "text/html")
 
     async def overview_json(_: web.Request) -> web.Response:

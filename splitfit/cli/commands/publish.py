@@ -1,0 +1,28 @@
+"""splitfit publish"""
+
+from typing import Annotated
+
+from typer import Option
+
+from splitfit.cli.commands.jobs import Job
+from splitfit.cli.flags.state_folder import State, analyst_folder
+from splitfit.cli.terminal import tell
+
+
+def publish(
+    job: Job,
+    fleet: Annotated[str, Option(metavar="NAME", help="Whose devices get the model.")],
+    state: State = None,
+) -> None:
+    """Send a job's model to a fleet's devices. Publish an earlier job to roll back."""
+    from splitfit.remote.connection import Connection
+
+    with Connection(analyst_folder(state)) as connection:
+        status = connection.publish(job, fleet)
+        report = connection.result(job).fit
+    if report.stopped_short:
+        tell(f'warning: The model\'s fit stopped short, with status "{report.status}".')
+    tell(
+        f'Published job {job} to "{fleet}". Devices that have it: {status.up_to_date:,} of '
+        f"{status.enrolled:,}. The others get it when they next check in."
+    )
