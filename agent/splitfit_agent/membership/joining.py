@@ -23,7 +23,8 @@ _CALL_SECONDS = 60
 _FIRST_BACKOFF_SECONDS = 0.1
 # A fleet that is switched on at once must spread out, or its handshakes leave no time to enrol it.
 _QUEUEING_SECONDS = 900
-_QUEUE_BACKOFF_SECONDS = 60
+_FIRST_QUEUE_SECONDS = 2.0
+_LONGEST_QUEUE_SECONDS = 60.0
 
 
 async def enrol(token: Token, key: Key, address: str, patience: float) -> x509.Certificate:
@@ -34,7 +35,7 @@ async def enrol(token: Token, key: Key, address: str, patience: float) -> x509.C
     signed = x509.CertificateSigningRequestBuilder(x509.Name([])).sign(key, hashes.SHA256())
     request = CertificateRequest(request=to_der(signed))
     give_up, backoff = time.monotonic() + patience, _FIRST_BACKOFF_SECONDS
-    queue_until, queue_backoff = time.monotonic() + _QUEUEING_SECONDS, 1.0
+    queue_until, queue_backoff = time.monotonic() + _QUEUEING_SECONDS, _FIRST_QUEUE_SECONDS
     while time.time() < expiry(token.guest):
         try:
             async with dial(address, token.ca, token.guest, token.key) as channel:
@@ -44,10 +45,11 @@ async def enrol(token: Token, key: Key, address: str, patience: float) -> x509.C
             error = explain(failure, address)
             busy = failure.code() == grpc.StatusCode.RESOURCE_EXHAUSTED
         if busy and token.holder.fleet and time.monotonic() < queue_until:
-            if queue_backoff == 1:
+            if queue_backoff == _FIRST_QUEUE_SECONDS:
                 log.info("%s Waiting for a turn.", error)
             await asyncio.sleep(queue_backoff * random.uniform(0.5, 1.5))
-            queue_backoff = min(2 * queue_backoff, _QUEUE_BACKOFF_SECONDS)
+            queue_backoff = min(4 * queue_backoff, _LONGEST_QUEUE_SECONDS)
+            give_up = time.monotonic() + patience
             continue
         if isinstance(error, RefusedError | StrangerError) or time.monotonic() + backoff > give_up:
             raise error
