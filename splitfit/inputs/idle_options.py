@@ -20,6 +20,7 @@ def idle_options(given: Mapping[str, object], spec: FitSpec) -> Iterator[str]:
         ("group_size", "--method async", "group_size" in method.own.options),
         ("staleness", "--method async", "staleness" in method.own.options),
         ("ring", "--method dso", "ring" in method.own.options),
+        ("coverage", "--fleet", spec.fleet),
         ("grace", "--min-sites", spec.min_sites),
     ):
         if given.get(name) is not None and not present:

@@ -82,6 +82,10 @@ def _method(chosen: dict[str, Any], private: bool) -> str:
         raise InputError("--split columns has its own method, and no --epsilon.")
     if private and method:
         raise InputError("--epsilon has its own method, and cannot go with --method.")
+    if chosen.get("fleet"):
+        if method or split == "columns":
+            raise InputError("--fleet has its own method, and no --method or --split columns.")
+        return "private" if private else "fleet"
     return method or ("private" if private else "sharing" if split == "columns" else "admm")
 
 

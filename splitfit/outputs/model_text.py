@@ -6,7 +6,7 @@ from splitfit_core.columns.coding import quoted
 from splitfit_core.results.estimates import INTERCEPT, estimates_of
 from splitfit_core.results.model import FitReport, ModelResult
 from splitfit_core.results.precision import PrecisionReport
-from splitfit_core.text import aligned, costs_by_column
+from splitfit_core.text import aligned, costs_by_column, counted
 
 _COLUMNS_ALL_SHOWN = 200
 _LARGEST_SHOWN = 50
@@ -53,11 +53,11 @@ def _summary(model: ModelResult) -> str:
         ("status", fit.status),
         ("objective", "none" if fit.objective is None else f"{fit.objective:#.12g}"),
         ("gap", "none" if fit.gap is None else f"{fit.gap:.2e}"),
-        ("rounds", str(fit.rounds)),
+        ("sweeps" if fit.fleet else "rounds", str(fit.rounds)),
         ("rows", str(fit.rows)),
         ("rows left out", "not released" if fit.rows_left_out is None else str(fit.rows_left_out)),
         *left_out_by(fit),
-        ("sites", f"{fit.sites} ({quoted(fit.site_names)})"),
+        *_who(fit),
     ]
     if (path := model.path) is not None:
         rows.append((path.vary.replace("_", "-"), f"{path.steps[path.chosen].strength:.6g}"))
@@ -72,6 +72,18 @@ def _summary(model: ModelResult) -> str:
     if model.coding.shares:
         rows.append(("target", f"shares of the trials in {quoted([model.options.weights])}"))
     return aligned(rows)
+
+
+def _who(fit: FitReport) -> list[tuple[str, str]]:
+    if (fleet := fit.fleet) is None:
+        return [("sites", f"{fit.sites} ({quoted(fit.site_names)})")]
+    of_all = f"{fleet.covered:,} of {fleet.enrolled:,} in {quoted([fleet.name])}"
+    age = f", made up to {counted(fleet.oldest, 'sweep')} before the last" * bool(fleet.stale)
+    rows = [("devices", f"{of_all} ({fleet.live:,} live)"), ("stale pulls", f"{fleet.stale:,}{age}")]
+    if fleet.left_out:
+        reasons = ", ".join(f"{reason} {count:,}" for reason, count in fleet.left_out.items())
+        rows.append(("devices left out", reasons))
+    return rows
 
 
 def _terms(model: ModelResult) -> str:

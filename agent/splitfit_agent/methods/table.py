@@ -146,6 +146,25 @@ _SUMMARY = SiteStep(
     ".summary.steps:answer",
     classed(COUNTS, "rows", "values", "counts") | classed(MOMENTS, "sums", "squares"),
 )
+_ROW_COUNTS = {name: kind for name, kind in _MOMENTS.fields.items() if kind is COUNTS}
+_FLEET = {
+    "cells": _CELLS,
+    "means": _MEANS,
+    "products": SiteStep(
+        ".fleet.products:answer",
+        _ROW_COUNTS
+        | classed(MOMENTS, "total_weight", "offset", "sums", "squares")
+        | {"products": CURVATURE, "log_weights": MOMENTS, "unforeseen": COUNTS},
+    ),
+    "pull": SiteStep(
+        ".fleet.pull:answer",
+        _ROW_COUNTS
+        | classed(COUNTS, "misclassified", "escaping", "unforeseen")
+        | classed(MOMENTS, "total_weight", "log_factorials")
+        | classed(LOSSES, "constant", "excess", "least_loss", "conjugates", "overflows")
+        | classed(CURVATURE, "hessian", "pull", "correlations", "gradient_spread"),
+    ),
+}
 
 HALVES = {
     "admm": SiteHalf(_SET_UP | {"admm": _ADMM, "path": _PATH}),
@@ -155,6 +174,7 @@ HALVES = {
     "private": SiteHalf(
         dict.fromkeys(privacy.STEPS, SiteStep(".private.steps:answer", {"noisy": NOISY_SUMS}))
     ),
+    "fleet": SiteHalf(_FLEET),
     "covariance": SiteHalf(
         {
             "cells": _CELLS,

@@ -15,7 +15,7 @@ from splitfit_core.arrays import Array, Arrays
 from splitfit_core.columns.clearance import MERGED
 from splitfit_core.columns.coding import Coding
 from splitfit_core.errors import InputError
-from splitfit_core.job.rounds import Request
+from splitfit_core.job.rounds import Query, Request
 
 log = logging.getLogger(__name__)
 
@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 _SMALLEST, _LARGEST = 1e-28, 1e30
 _BLOCK_NUMBERS = 2**16
 # Within this many deviations of zero, sums in floating point keep 14 digits of the variance.
-_FAR_FROM_ZERO = 10
+FAR_FROM_ZERO = 10
 
 
 def answer(workspace: Workspace, request: Request, state: Arrays) -> tuple[Arrays, Arrays]:
@@ -41,17 +41,24 @@ def answer(workspace: Workspace, request: Request, state: Arrays) -> tuple[Array
     for place in rows.withheld.own:
         features[place] = withheld_moments()
     moments = np.vstack([features, exact_moments(weights, rows.y[:, None], ["the target"])])
-    values = {"rows": np.array(len(rows.y)), "rows_left_out": np.array(rows.left_out)}
-    unnamed = np.count_nonzero(rows.unknown_level) + MERGED * rows.withheld.merged
-    values["rows_unnamed"] = np.array(unnamed)
-    values["total_weight"] = np.array(weights.sum())
+    values = row_counts(workspace, request.query)
     values["offset"] = np.array(0.0 if rows.offset is None else weights @ rows.offset)
-    if "left_out_by" in request.query.reply:
-        lost = left_out.counts(workspace.spec, coding, rows)
-        values |= left_out.reply(lost, workspace.policy)
     if "log_distances" in request.query.reply:
         values["log_distances"] = _log_distances(rows.y, weights)
     return {}, {**values, "sums": moments[:, 0], "squares": moments[:, 1]}
+
+
+def row_counts(workspace: Workspace, query: Query) -> Arrays:
+    """The rows that are used, their weight, and those that are left out."""
+    rows = workspace.rows()
+    values = {"rows": np.array(len(rows.y)), "rows_left_out": np.array(rows.left_out)}
+    unnamed = np.count_nonzero(rows.unknown_level) + MERGED * rows.withheld.merged
+    values["rows_unnamed"] = np.array(unnamed)
+    values["total_weight"] = np.array(rows.weights.sum())
+    if "left_out_by" in query.reply:
+        lost = left_out.counts(workspace.spec, query.coding, rows)
+        values |= left_out.reply(lost, workspace.policy)
+    return values
 
 
 def withheld_moments() -> tuple[Fraction, Fraction]:
@@ -79,7 +86,7 @@ def exact_moments(weights: Array, x: Array, names: list[str]) -> NDArray[np.obje
         parts[:, block] = _about_the_mean(weights, total, x[:, block], names[block])
     moments = np.column_stack(_about_zero(total, *parts)).astype(object)
     centres, _, squares = parts
-    for column in np.flatnonzero(total * centres**2 > _FAR_FROM_ZERO**2 * squares):
+    for column in np.flatnonzero(total * centres**2 > FAR_FROM_ZERO**2 * squares):
         moments[column] = _about_zero(Fraction(total), *map(Fraction, parts[:, column]))
     return moments
 

@@ -14,6 +14,8 @@ from splitfit_core.results.model import Equation, Inference, ModelResult, Progre
 
 WHY_IT_STOPPED: dict[Status, str] = {
     "converged": "The fit stopped because ADMM's residuals were small, not because of its gap.",
+    "settled": "The fit has settled, but has no certificate of its gap.",
+    "deadline": "The job ended before the fit had settled, so this is the best model so far.",
     "max_rounds": "The fit reached its round limit short of the tolerance; raise --max-rounds.",
     "stalled": (
         "Rounding keeps the fit from proving its tolerance. Columns may be nearly collinear; "

@@ -78,7 +78,7 @@ def _missing_errors(outcome: Outcome) -> Iterator[str]:
     expected = problem.loss.likelihood and spec.plain
     if outcome.inference is not None or not expected:
         return
-    if outcome.status not in ("optimal", "converged"):
+    if outcome.status not in ("optimal", "converged", "settled"):
         # The status has a warning of its own, which is enough unless errors were asked for.
         if spec.sandwich:
             yield "--sandwich gave no standard errors, because the fit stopped short."

@@ -38,7 +38,7 @@ class Method:
     title: str = "{loss} fit of {target}"
     """In a list of jobs."""
     selectable: bool = False
-    """By --method. The others are chosen by --epsilon, by --split, or by a command of their own."""
+    """By --method. The others are chosen by --epsilon, --split, --fleet or a command."""
 
     # What it takes.
     needs: Clause = _NONE
@@ -50,6 +50,7 @@ class Method:
     curvature: bool = False
     """It chooses a metric, and can give standard errors."""
     cpu_only: bool = False
+    on_fleets: bool = False
 
     # What it discloses.
     rules: tuple[tuple[str, str], ...] = ()
@@ -98,7 +99,15 @@ METHODS = {
         pairs_all_sites=True,
         draws_secrets=("keys",),
     ),
-    "private": Method(needs=_PRIVACY, own=_PRIVACY, conflicts=pairings.of_private),
+    "private": Method(
+        needs=_PRIVACY, own=_PRIVACY, conflicts=pairings.of_private, on_fleets=True
+    ),
+    "fleet": Method(
+        needs=Clause(("fleet",), 'the method "fleet" needs --fleet'),
+        conflicts=pairings.of_fleet,
+        on_fleets=True,
+        rules=(("allow_curvature", "a device's pull holds its curvature"),),
+    ),
     "covariance": Method(
         title="sparse inverse covariance",
         only=Clause((*_COLUMNS, "l1", "standardize", "tol", "min_sites"), "a covariance"),
@@ -150,6 +159,8 @@ def misplaced(spec: Options) -> Iterator[str]:
     needed, refusal = method.needs
     if not set(needed) <= set(given):
         yield refusal
+    if spec.fleet and not method.on_fleets:
+        yield f'--fleet has its own method, and cannot run "{spec.method}"'
     others = [name for name in given if name not in ("method", "mask", *method.own.options)]
     if method.only is not None:
         taken, job = method.only

@@ -8,6 +8,7 @@ from splitfit_core.job.declaration import flag
 from splitfit_core.job.losses import LOSS_OPTIONS, LOSSES
 from splitfit_core.job.options import Options
 from splitfit_core.job.privacy import SET_UP_ROUNDS
+from splitfit_core.text import either
 
 # These need rounds in which every site answers the same query.
 _WHOLE_ROUNDS = ("path", "sandwich", "min_sites")
@@ -17,6 +18,7 @@ _LOSS_DEFAULTS = {each.name: each.default for each in fields(Options) if each.na
 def conflicts(spec: Options, of_the_method: Iterable[str]) -> Iterator[str]:
     yield from _of_penalties(spec)
     yield from _of_the_loss(spec)
+    yield from _of_where_it_runs(spec)
     yield from of_the_method
     if spec.rho is not None and spec.metric not in ("auto", "scalar"):
         yield f"--rho is a scalar metric, and cannot go with a {spec.metric} one"
@@ -62,6 +64,33 @@ def _of_the_loss(spec: Options) -> Iterator[str]:
     newton = spec.rho is None and spec.metric in ("auto", "curvature")
     if spec.sandwich and not (rule.likelihood and spec.plain and newton):
         yield "--sandwich needs a likelihood loss, no penalty or constraint, and a full Hessian"
+
+
+def _of_where_it_runs(spec: Options) -> Iterator[str]:
+    if not spec.fleet:
+        if spec.coverage != Options(target="").coverage:
+            yield "--coverage needs --fleet"
+        return
+    if spec.min_sites:
+        yield "--fleet cannot go with --min-sites; --coverage says how many devices a sweep awaits"
+    if not spec.mask:
+        yield "--fleet cannot go with --no-mask: its keepers open only sums"
+
+
+def of_fleet(spec: Options) -> Iterator[str]:
+    rule = LOSSES[spec.loss]
+    if rule.needs_smoothing:
+        sound = either([name for name, each in LOSSES.items() if not each.needs_smoothing])
+        yield (
+            f"--fleet cannot fit the {spec.loss} loss, whose straight pieces have no curvature "
+            f"for a device to send; use {sound}"
+        )
+    if spec.path:
+        yield "--fleet cannot go with --path or --cv; fit each strength as a job of its own"
+    if spec.rho is not None or spec.metric not in ("auto", "curvature") or not spec.polish:
+        yield "--fleet takes Newton steps, and so has no --rho, --metric or --no-polish"
+    if spec.sandwich and rule.quadratic:
+        yield "--fleet has no --sandwich for the squared loss, whose devices never see a residual"
 
 
 def of_private(spec: Options) -> Iterator[str]:

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from splitfit_core.results import formats
 
-_FINISHED = ("optimal", "converged", "private", "trained", "done")
+_FINISHED = ("optimal", "converged", "settled", "private", "trained", "done")
 
 
 # The bases declare no fields: those would come first in every file, and in every pickle.

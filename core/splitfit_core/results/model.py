@@ -18,7 +18,9 @@ _WITH_CODES = 2
 MOST_LISTED_WHOLE = 100_000
 """A model with more columns than this leaves out the coefficients that are zero."""
 
-Status = Literal["optimal", "converged", "max_rounds", "stalled", "separable", "private"]
+Status = Literal[
+    "optimal", "converged", "settled", "max_rounds", "deadline", "stalled", "separable", "private"
+]
 
 
 class Progress(Struct, frozen=True, kw_only=True):
@@ -30,6 +32,25 @@ class Progress(Struct, frozen=True, kw_only=True):
     gap: float | None = None
     primal_residual: float
     dual_residual: float
+
+
+class FleetReport(Struct, frozen=True, kw_only=True):
+    """Which of a fleet's devices a model covers, and how fresh their pulls are."""
+
+    name: str
+    covered: int
+    enrolled: int
+    live: int
+    stale: int = 0
+    """The covered devices whose pull was made at an earlier model than the last sweep's."""
+    oldest: int = 0
+    """How many sweeps before the last one the oldest of those was made."""
+    left_out: dict[str, int] = field(default_factory=dict)
+    """Devices, by reason. The rest of those that are not covered were not heard in time."""
+    scaled_on: int | None = None
+    """How many devices' rows set the columns' scales."""
+    scales: dict[str, float] = field(default_factory=dict)
+    """What each coefficient is multiplied by before it is penalised."""
 
 
 class FitReport(BaseReport, frozen=True, kw_only=True):
@@ -50,6 +71,7 @@ class FitReport(BaseReport, frozen=True, kw_only=True):
     site_names: tuple[str, ...]
     warnings: tuple[str, ...] = ()
     """Whole sentences. If the fit has no gap or stopped short, one of them says why."""
+    fleet: FleetReport | None = None
 
 
 class PrivacyReport(Struct, frozen=True):

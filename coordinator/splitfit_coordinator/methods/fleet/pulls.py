@@ -1,0 +1,93 @@
+"""The running sum of the devices' pulls, as one quadratic model of their pooled loss.
+
+Every array is part of the pull, so that a later sweep opens only its change. Summed afresh over
+each sweep's devices, nearly the same arrays would be equations to solve for one device's.
+"""
+
+import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
+
+from splitfit_coordinator.linear import inference
+from splitfit_coordinator.linear.left_out import LeftOut
+from splitfit_coordinator.linear.problem import Problem
+from splitfit_coordinator.methods.admm import certificate
+from splitfit_coordinator.methods.admm.evaluation import Point
+from splitfit_coordinator.methods.admm.plan import Plan as Traits
+from splitfit_core.arrays import Array, Arrays
+from splitfit_core.fleet.sweeps import Plan
+from splitfit_core.job.sums import fixed128, fixed512
+from splitfit_core.numerics.symmetric import from_triangle, triangle_length
+
+_MEANS = ("constant", "pull", "hessian", "least_loss", "conjugates", "correlations")
+"""Devices divide these by the set-up's total weight, and the covered rows have another."""
+
+
+def plan(problem: Problem, z: Array, base: Array, step: Array, fresh: bool) -> Plan:
+    """`base` is the last z, and `step` the Newton step from there, which gives the dual point."""
+    traits, size = Traits(problem), problem.size
+    counts = ["rows", "total_weight", "rows_left_out", "rows_unnamed", "unforeseen"]
+    if problem.loss.target in ("binary", "classes") and problem.spec.plain:
+        counts += ["misclassified"] * (not problem.coding.shares)
+    pulls = [
+        *map(fixed512, ("constant", *counts)),
+        fixed128("pull", size, scale=problem.slope_scale),
+        fixed128("hessian", triangle_length(size), scale=problem.curvature_scale),
+        *LeftOut.fields(len(problem.coding.features) + 4),
+        *certificate.fields(problem),
+        *(inference.fields(problem) if traits.infers else ()),
+    ]
+    others = map(fixed512, ("excess", "overflows", *["escaping"] * traits.may_separate))
+    inputs = {"z": z, "newton_base": base, "newton_step": step}
+    query = problem.query("pull", inputs, (*pulls, *others))
+    return Plan(query, tuple(field.name for field in pulls), fresh)
+
+
+class Pooled(Struct, frozen=True):
+    """The sum's rows, and means over them."""
+
+    problem: Problem
+    sums: Arrays
+    point: Point
+
+    @staticmethod
+    def at(z: Array, problem: Problem, sums: Arrays) -> "Pooled":
+        ratio = problem.total_weight / float(sums["total_weight"])
+        powers = dict.fromkeys((*_MEANS, "excess", "log_factorials"), 1) | {"gradient_spread": 2}
+        sums = {name: np.asarray(sums[name] * ratio ** powers.get(name, 0)) for name in sums}
+        hessian = from_triangle(sums.pop("hessian"))
+        bent = hessian @ z
+        loss = float(sums["constant"] + (bent / 2 - sums["pull"]) @ z)
+        point = Point(z, loss, loss + problem.penalty.value(z), bent - sums["pull"], hessian)
+        spec = problem.spec
+        names = [each.name for each in problem.coding.features]
+        covered = replace(
+            problem,
+            rows=int(sums["rows"]),
+            total_weight=float(sums["total_weight"]),
+            rows_left_out=int(sums["rows_left_out"]),
+            rows_unnamed=int(sums["rows_unnamed"]),
+            left_out=LeftOut.of([*names, spec.target, spec.weights, spec.offset], sums),
+        )
+        return Pooled(covered, sums, point)
+
+    @property
+    def hessian(self) -> Array:
+        assert self.point.curvature is not None
+        return self.point.curvature
+
+    @property
+    def size(self) -> float:
+        """What tolerances are shares of. Most of a Poisson objective is a constant."""
+        objective = self.point.objective
+        return max(min(abs(objective), objective - float(self.sums["least_loss"])), 1e-12)
+
+    def loss_after(self, move: Array) -> float:
+        return self.point.loss + float((self.point.gradient + self.hessian @ move / 2) @ move)
+
+    def gap(self) -> float | None:
+        """It holds only if every pull was made at this z."""
+        lower = certificate.lower_bound(self.problem, self.sums, self.point.z)
+        if lower is None or self.sums.get("escaping") or self.sums["unforeseen"]:
+            return None
+        return max(self.point.objective - lower, 0.0)

@@ -1,0 +1,50 @@
+"""A fleet's model, with whom it covers and what it can claim."""
+
+from collections.abc import Iterator, Sequence
+
+from msgspec.structs import replace
+
+from splitfit_coordinator.linear.outcome import model_of
+from splitfit_coordinator.methods import caveats
+from splitfit_coordinator.methods.fleet.standing import Standing
+from splitfit_coordinator.setup import cells
+from splitfit_core.fleet.sweeps import Census
+from splitfit_core.results.model import FleetReport, ModelResult, Progress
+from splitfit_core.text import counted
+
+
+def model(
+    standing: Standing, census: Census, history: Sequence[Progress], warnings: Sequence[str] = ()
+) -> ModelResult:
+    outcome, ages = standing.outcome, standing.ages
+    problem, result = outcome.problem, model_of(outcome, tuple(sorted(ages)), history)
+    scales = {}
+    if standing.scaled_on and not problem.spec.plain:
+        varying = zip(problem.coding.columns, problem.penalty_weights, problem.factors, strict=True)
+        scales = {name: float(weight / factor) for name, weight, factor in varying if factor}
+    fleet = FleetReport(
+        name=problem.spec.fleet,
+        covered=len(ages),
+        enrolled=max(census.enrolled, len(ages)),
+        live=census.live,
+        stale=sum(map(bool, ages.values())),
+        oldest=max(ages.values(), default=0),
+        left_out={str(reason): n for reason, n in sorted(census.left_out.items()) if n},
+        scaled_on=standing.scaled_on,
+        scales=scales,
+    )
+    result = replace(result, fit=replace(result.fit, fleet=fleet))
+    withheld = cells.warnings(problem.coding, problem.withheld, merged=False)
+    return caveats.added(result.with_warnings(*_warnings(fleet), *warnings, *withheld), outcome)
+
+
+def _warnings(fleet: FleetReport) -> Iterator[str]:
+    if fleet.stale:
+        yield (
+            f"The pulls of {fleet.stale:,} of the {fleet.covered:,} devices are stale, by up to "
+            f"{counted(fleet.oldest, 'sweep')}, so the objective is an estimate. A certificate "
+            "needs one sweep that hears from them all, as with --coverage 1 if none leaves."
+        )
+    if fleet.left_out:
+        reasons = ", ".join(f"{reason} ({count:,})" for reason, count in fleet.left_out.items())
+        yield f"Devices left out: {reasons}."
