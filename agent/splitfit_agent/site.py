@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from msgspec.structs import replace
 
-from splitfit_agent.disclosure.classes import check_description
+from splitfit_agent.disclosure.classes import SiteStep, check_description
 from splitfit_agent.disclosure.names import check_names
 from splitfit_agent.linear.device import choose_device
 from splitfit_agent.methods.table import HALVES, load
@@ -19,12 +19,13 @@ from splitfit_agent.tables.table import Table
 from splitfit_core.arrays import Arrays, digest, without_defaults
 from splitfit_core.columns.coding import Description, quoted
 from splitfit_core.errors import InputError, SplitfitError
+from splitfit_core.fleet.sweeps import MOST_DEVICES, Sweep
 from splitfit_core.job import privacy
 from splitfit_core.job.public_columns import PublicColumns
 from splitfit_core.job.revision import REVISION
-from splitfit_core.job.rounds import Opening, Request
+from splitfit_core.job.rounds import Opening, Query, Request
 from splitfit_core.job.spec import FitSpec
-from splitfit_core.job.sums import OutOfRangeError, Words
+from splitfit_core.job.sums import Layout, OutOfRangeError, Words
 
 
 class Site:
@@ -66,8 +67,7 @@ class Site:
         """
         spec = opening.spec
         self.policy.check_job(self.name, opening)
-        if spec.privacy is not None and self._ledger is not None:
-            self._ledger.check(opening.job, spec.privacy.precision(), self.policy)
+        self._check_budget(opening.job, spec)
         table, fingerprint = self._table(opening.job, spec, record)
         # Masks derive from these digests, so agents of different releases must agree on them.
         terms = digest(opening.sites, without_defaults(spec))
@@ -75,13 +75,7 @@ class Site:
         if record is None or not _repeats(record, opening.round, asked):
             nothing = np.zeros(0, np.uint64)
             record = Record(fingerprint, opening, terms, opening.round, asked, {}, nothing)
-        half = HALVES[spec.method]
-        describe = load(half.describe_alone or half.describe if revision < 1 else half.describe)
-        description = describe(self._named_by(spec) if spec.installed else table, spec, self.policy)
-        if spec.path is not None and not self.policy.allow_score_histograms:
-            description = replace(description, withholds_scores=True)
-        check_description(description, self.policy)
-        return replace(description, revision=REVISION), replace(
+        return self._description(table, spec, revision), replace(
             record, revision=min(revision, REVISION), limits_cells=True
         )
 
@@ -97,11 +91,7 @@ class Site:
         if self._allowed.get(request.job) != record.terms:
             self.policy.check_job(self.name, record.opening)
             self._allowed[request.job] = record.terms
-        declared = HALVES[spec.method].steps.get(query.step)
-        if declared is None:
-            raise SplitfitError(f'this agent knows no step "{query.step}" in the job\'s method.')
-        self.policy.check_columns(query.coding)
-        declared.check_query(query, self.policy)
+        declared = self._allowed_step(spec, query)
         # Sums over any other few sites could be taken from one another.
         partial = query.sites and query.reply.words
         if partial and query.sites not in spec.groups_of(request.sites, request.round):
@@ -116,12 +106,7 @@ class Site:
         state, values, *envelopes = step(self._workspace(request, record), request, record.state)
         if any(envelopes):
             declared.check_envelopes(self.policy)
-        # Even an error about the reply's range says something of it, so the charge comes first.
-        if spec.privacy is not None and self._ledger is not None:
-            whole = spec.privacy.precision()
-            cost = whole * privacy.share_of(query.step, spec.private_rounds)
-            self._ledger.charge(request.job, whole, cost, self.policy)
-        reply = _pack(request, values)
+        reply = self._paid_for(request, values, len(request.sites))
         return replace(
             record,
             round=request.round,
@@ -131,11 +116,63 @@ class Site:
             envelopes=tuple(*envelopes),
         )
 
+    def fingerprint(self, sweep: Sweep) -> bytes:
+        """Of the table that answers the sweep."""
+        return self._table(sweep.job, sweep.spec, None)[1]
+
+    def describe_for(self, sweep: Sweep) -> Description:
+        """The caller has checked the sweep against the policy, as for `answer_for`."""
+        self._check_budget(sweep.job, sweep.spec)
+        return self._description(self._table(sweep.job, sweep.spec, None)[0], sweep.spec, REVISION)
+
+    def answer_for(self, sweep: Sweep) -> Words:
+        """A device's whole reply, not yet masked. Its steps keep no state."""
+        query = sweep.plan.query
+        assert query is not None
+        step: Step = load(self._allowed_step(sweep.spec, query).place)
+        self._check_budget(sweep.job, sweep.spec)
+        request = Request(sweep.job, sweep.number, 0, (), sweep.spec, query)
+        _, values, *_ = step(self._workspace(request, None), request, {})
+        return self._paid_for(request, values, MOST_DEVICES)
+
     def forget(self, job: str) -> None:
         """Free the matrices cached for a job. They are rebuilt if it is asked about again."""
         self._tables.pop(job, None)
         self._allowed.pop(job, None)
         self._workspaces.pop(job, None)
+
+    def _description(self, table: Table, spec: FitSpec, revision: int) -> Description:
+        half = HALVES[spec.method]
+        describe = load(half.describe_alone or half.describe if revision < 1 else half.describe)
+        description: Description = describe(
+            self._named_by(spec) if spec.installed else table, spec, self.policy
+        )
+        if spec.path is not None and not self.policy.allow_score_histograms:
+            description = replace(description, withholds_scores=True)
+        check_description(description, self.policy)
+        return replace(description, revision=REVISION)
+
+    def _allowed_step(self, spec: FitSpec, query: Query) -> SiteStep:
+        declared = HALVES[spec.method].steps.get(query.step)
+        if declared is None:
+            raise SplitfitError(f'this agent knows no step "{query.step}" in the job\'s method.')
+        self.policy.check_columns(query.coding)
+        declared.check_query(query, self.policy)
+        return declared
+
+    def _check_budget(self, job: str, spec: FitSpec) -> None:
+        if spec.privacy is not None and self._ledger is not None:
+            self._ledger.check(job, spec.privacy.precision(), self.policy)
+
+    def _paid_for(self, request: Request, values: Arrays, terms: int) -> Words:
+        """The reply, with room for a sum of so many `terms`."""
+        spec = request.spec
+        # Even an error about the reply's range says something of it, so the charge comes first.
+        if spec.privacy is not None and self._ledger is not None:
+            whole = spec.privacy.precision()
+            cost = whole * privacy.share_of(request.query.step, spec.private_rounds)
+            self._ledger.charge(request.job, whole, cost, self.policy)
+        return _pack(request.query.reply, values, terms)
 
     def _named_by(self, spec: FitSpec) -> object:
         if spec.installed and spec.installed not in self._installed:
@@ -161,14 +198,14 @@ class Site:
             raise SplitfitError("its file has changed since the job began; submit the job again.")
         return self._tables[job]
 
-    def _workspace(self, request: Request, record: Record) -> Workspace:
+    def _workspace(self, request: Request, record: Record | None) -> Workspace:
         table, _ = self._table(request.job, request.spec, record)
         spec, columns = request.spec, request.query.coding
         if place := HALVES[spec.method].as_regression:
             spec = load(place)(spec, columns)
         workspace = self._workspaces.get(request.job)
         if workspace is None or not workspace.serves(spec, columns):
-            if record.revision < 1:
+            if record is not None and record.revision < 1:
                 table = table.by_value()
             workspace = Workspace(
                 table,
@@ -178,7 +215,7 @@ class Site:
                 self.policy,
                 self.name,
                 self._named_by(spec),
-                record.limits_cells,
+                record is None or record.limits_cells,
             )
             self._workspaces[request.job] = workspace
         return workspace
@@ -190,8 +227,7 @@ def _repeats(record: Record, round: int, asked: bytes) -> bool:
     return round == record.round
 
 
-def _pack(request: Request, values: Arrays) -> Words:
-    layout, sites = request.query.reply, len(request.sites)
+def _pack(layout: Layout, values: Arrays, sites: int) -> Words:
     try:
         return layout.pack({"overflows": 0, **values}, sites)
     except OutOfRangeError:

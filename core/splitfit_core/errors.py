@@ -12,3 +12,11 @@ class SplitfitError(Exception):
 
 class InputError(SplitfitError):
     """The data or the options are wrong, and the user can put them right."""
+
+
+class NoColumnError(InputError):
+    """A table lacks a column that the job names."""
+
+
+class NoRowsError(InputError):
+    """A table has no row that the job can use."""

@@ -11,7 +11,6 @@ import sqlite3
 from collections.abc import Sequence
 from pathlib import Path
 
-from splitfit_core.arrays import digest_of
 from splitfit_state.database import Database
 from splitfit_state.syncing import sync, sync_folder
 
@@ -38,7 +37,7 @@ class Checkpoints:
             if size <= _LARGEST_ROW:
                 file, data = None, b"".join(runs)
             else:
-                file, data = _spare_file(connection, job), digest_of(runs)
+                file, data = _spare_file(connection, job), _digest(runs)
                 self._overwrite(self._path(job, file), runs)
             connection.execute(
                 "INSERT INTO checkpoints VALUES (:job, :size, :file, :data) "
@@ -59,7 +58,7 @@ class Checkpoints:
                     state = stored.read(size)
             except FileNotFoundError:
                 return b""
-        return state if digest_of([memoryview(state)]) == data else b""
+        return state if _digest([memoryview(state)]) == data else b""
 
     def delete(self, job: str) -> None:
         """`sweep` once this is committed."""
@@ -94,6 +93,13 @@ class Checkpoints:
             sync_folder(self._folder)
             sync_folder(self._folder.parent)
             self._synced.add(path)
+
+
+def _digest(runs: Sequence[memoryview]) -> bytes:
+    # This imports NumPy, which a device with nothing to do should not wait for.
+    from splitfit_core.arrays import digest_of
+
+    return digest_of(runs)
 
 
 def _spare_file(connection: sqlite3.Connection, job: str) -> int:

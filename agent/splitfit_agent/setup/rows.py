@@ -16,7 +16,7 @@ from splitfit_agent.tables.table import Table
 from splitfit_agent.tables.target import coded_target
 from splitfit_core.arrays import Array
 from splitfit_core.columns.coding import Coding, quoted
-from splitfit_core.errors import InputError
+from splitfit_core.errors import InputError, NoRowsError
 from splitfit_core.job.losses import LOSSES
 from splitfit_core.job.public_columns import PublicColumns
 from splitfit_core.job.spec import FitSpec
@@ -118,7 +118,7 @@ def choose_rows(
 def _check_limits(rows: Rows, spec: FitSpec, coding: Coding | None, policy: Policy) -> None:
     count, least = int(np.count_nonzero(rows.kept)), policy.min_rows
     if coding is None and spec.weights and not count:
-        raise InputError("every complete row has a weight of 0.")
+        raise NoRowsError("every complete row has a weight of 0.")
     parameters = (len(coding.classes) or 1) * (coding.width + spec.intercept) if coding else 0
     try:
         policy.check_rows(count, parameters, spec.path.folds if coding and spec.path else 0)
@@ -135,14 +135,14 @@ def _check_limits(rows: Rows, spec: FitSpec, coding: Coding | None, policy: Poli
 
 def _refuse_if_none_complete(frame: ModelFrame) -> None:
     if not len(frame.table):
-        raise InputError("there are no rows.")
+        raise NoRowsError("there are no rows.")
     if frame.complete.any():
         return
     if empty := frame.costliest(at_least=len(frame.table)):
         cause = f"every value of {quoted(empty)} is missing"
     else:
         cause = f"each lacks a value in one of {quoted(frame.costliest(at_least=1))}"
-    raise InputError(f"no row is complete, as {cause}; do without those columns or this site.")
+    raise NoRowsError(f"no row is complete, as {cause}; do without those columns or this site.")
 
 
 def _with_offset(y: Array, offset: Array | None, spec: FitSpec) -> tuple[Array, Array | None]:

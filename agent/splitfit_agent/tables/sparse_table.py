@@ -16,7 +16,7 @@ from splitfit_agent.tables.written import Written
 from splitfit_core.arrays import from_bytes, to_bytes
 from splitfit_core.columns.coding import Coding, Feature, quoted
 from splitfit_core.columns.numbered import LABEL, Numbered, number_of
-from splitfit_core.errors import InputError
+from splitfit_core.errors import InputError, NoColumnError
 
 Matrix = csr_array[np.float64, tuple[int, int]]
 
@@ -100,7 +100,7 @@ class SparseTable(Table):
         numbers = [number_of(name) for name in names]
         for name, number in zip(names, numbers, strict=True):
             if number is None or (allowed is not None and number not in allowed):
-                raise InputError(
+                raise NoColumnError(
                     f"there is no column {quoted([name])}{f' for {flag}' if flag else ''}; "
                     f'LIBSVM data has "{LABEL}" and columns named by number: 1, 2, ...'
                 )

@@ -27,7 +27,7 @@ from splitfit_agent.tables.gathering import copy_columns
 from splitfit_agent.tables.written import Recorder, Written, marks_in, typed_forms
 from splitfit_core.columns.coding import folded, in_order, is_number, quoted
 from splitfit_core.columns.spellings import common_numbers
-from splitfit_core.errors import InputError
+from splitfit_core.errors import InputError, NoColumnError
 from splitfit_core.text import nearest
 
 Values = NDArray[Any] | Sequence[Any] | pl.Series
@@ -225,7 +225,7 @@ class Table:
         else:
             hint = self._about_header()
         # A file with no header has cells for names, and a policy may hide some, so none leaves.
-        raise InputError(f"{fault}; {hint}", shareable=f"{fault}.")
+        raise NoColumnError(f"{fault}; {hint}", shareable=f"{fault}.")
 
     def only(self, allowed: Collection[str]) -> "Table":
         own = set(map(self.find, allowed))

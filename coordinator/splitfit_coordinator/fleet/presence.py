@@ -35,6 +35,8 @@ class Habits(Struct, array_like=True):
     """The seconds that it was told to wait, if it is one that stays and does as it is told."""
     model: str = ""
     """The digest of the model that it holds."""
+    checked_in: float = 0.0
+    """When it last did, by the wall clock. `heard` may be by one that skips downtime."""
 
 
 class Presence:

@@ -98,3 +98,5 @@ class Tally(Struct, frozen=True, kw_only=True):
     census: Census
     overflowed: bool = False
     """Then `sums` is empty, nothing was counted, and the next sum must be fresh."""
+    noise: float = 1.0
+    """In a private job, the variance of the keepers' noise, in multiples of what ε needs."""
