@@ -106,6 +106,10 @@ KEYS: dict[str, Sentence] = {
         "It shares a sum only with these, known by their keys: {}.",
         "It takes the coordinator's word for who the other sites are.",
     ),
+    "keepers": _either(
+        "As a fleet's device, it seals its masks only to these, known by their keys: {}.",
+        "As a fleet's device, it takes the coordinator's word for who the keepers are.",
+    ),
     "budget": _either(
         "Every job needs --epsilon, and all together may spend epsilon {0.epsilon:g} at delta "
         "{0.delta:g}, trusting a share of at most {0.honest:g} of the sites to add their noise.",

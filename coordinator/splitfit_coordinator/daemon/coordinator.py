@@ -11,7 +11,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from splitfit_coordinator.daemon.job_service import add_job_service
+from splitfit_coordinator.daemon.keeper_service import add_keeper_service
 from splitfit_coordinator.daemon.server import Server
+from splitfit_coordinator.fleet.keepers import Keepers
 from splitfit_coordinator.fleet.publishing import Publishing
 from splitfit_coordinator.jobs.fleet_roster import FleetRoster
 from splitfit_coordinator.jobs.queue import Jobs
@@ -31,6 +33,7 @@ class Coordinator:
     jobs: Jobs
     port: int
     http_port: int | None
+    keepers: Keepers
 
 
 @asynccontextmanager
@@ -54,12 +57,13 @@ async def running_coordinator(
         authority = running.enter_context(closing(Authority(folder)))
         publishing = running.enter_context(closing(Publishing(folder)))
         earlier_address = authority.address
-        server = Server(authority)
+        server, keepers = Server(authority), Keepers()
         jobs = Jobs(folder, server.hub)
         running.push_async_callback(jobs.close)
         roster = FleetRoster(authority, publishing)
         add_job_service(server, jobs, roster)
         running.push_async_callback(server.stop)
+        running.callback(add_keeper_service(server, keepers, authority).hang_up)
         await jobs.resume()
         port = await server.start(listen, advertise)
         log.info("listening on %s:%d, and tokens carry %s", host, port, authority.address)
@@ -80,7 +84,7 @@ async def running_coordinator(
             advertised = re.sub(r":\d+$", "", advertise or host)
             http_port = await running.enter_async_context(serving_status(views, http, [advertised]))
             log.info("the status page is at http://%s:%d/", http.host, http_port)
-        yield Coordinator(authority, server, jobs, port, http_port)
+        yield Coordinator(authority, server, jobs, port, http_port, keepers)
 
 
 def _is_wildcard(host: str) -> bool:

@@ -22,17 +22,35 @@ _runtime_version.ValidateProtobufRuntimeVersion(
 _sym_db = _symbol_database.Default()
 
 
+from splitfit_proto.messages import stream_pb2 as splitfit__proto_dot_stream__pb2
+from splitfit_proto.messages import structs_pb2 as splitfit__proto_dot_structs__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1csplitfit_proto/keeping.proto\x12\x0bsplitfit.v1\"W\n\tKeeperKey\x12\x0e\n\x06keeper\x18\x01 \x01(\t\x12\x12\n\npublic_key\x18\x02 \x01(\x0c\x12\x13\n\x0b\x63\x65rtificate\x18\x03 \x01(\x0c\x12\x11\n\tsignature\x18\x04 \x01(\x0c\"\x82\x01\n\x05Seals\x12\x0e\n\x06\x64\x65vice\x18\x01 \x01(\t\x12\r\n\x05whole\x18\x02 \x01(\x08\x12\x0e\n\x06\x66\x65west\x18\x03 \x01(\x04\x12\x13\n\x0b\x63ommitments\x18\x04 \x03(\x0c\x12\r\n\x05\x62oxes\x18\x05 \x03(\x0c\x12\x13\n\x0b\x63\x65rtificate\x18\x06 \x01(\x0c\x12\x11\n\tsignature\x18\x07 \x01(\x0c\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1csplitfit_proto/keeping.proto\x12\x0bsplitfit.v1\x1a\x1bsplitfit_proto/stream.proto\x1a\x1csplitfit_proto/structs.proto\"\xd7\x01\n\x08ToKeeper\x12\'\n\x07welcome\x18\x01 \x01(\x0b\x32\x14.splitfit.v1.WelcomeH\x00\x12#\n\x05sweep\x18\x02 \x01(\x0b\x32\x12.splitfit.v1.SweepH\x00\x12$\n\x06\x61rrays\x18\x03 \x01(\x0b\x32\x12.splitfit.v1.ChunkH\x00\x12(\n\x05\x62\x61tch\x18\x04 \x01(\x0b\x32\x17.splitfit.v1.SealsBatchH\x00\x12%\n\x06wanted\x18\x05 \x01(\x0e\x32\x13.splitfit.v1.WantedH\x00\x42\x06\n\x04\x62ody\"/\n\nSealsBatch\x12!\n\x05seals\x18\x01 \x03(\x0b\x32\x12.splitfit.v1.Seals\"\xde\x01\n\nFromKeeper\x12)\n\x05hello\x18\x01 \x01(\x0b\x32\x18.splitfit.v1.KeeperHelloH\x00\x12.\n\x07refused\x18\x02 \x01(\x0b\x32\x1b.splitfit.v1.RefusedDevicesH\x00\x12#\n\x05masks\x18\x03 \x01(\x0b\x32\x12.splitfit.v1.ChunkH\x00\x12\x1f\n\x03\x65nd\x18\x04 \x01(\x0b\x32\x10.splitfit.v1.EndH\x00\x12\'\n\x07refusal\x18\x05 \x01(\x0b\x32\x14.splitfit.v1.RefusalH\x00\x42\x06\n\x04\x62ody\"S\n\x0bKeeperHello\x12#\n\x03key\x18\x01 \x01(\x0b\x32\x16.splitfit.v1.KeeperKey\x12\x0e\n\x06\x66\x65west\x18\x02 \x01(\x04\x12\x0f\n\x07is_site\x18\x03 \x01(\x08\"!\n\x0eRefusedDevices\x12\x0f\n\x07\x64\x65vices\x18\x01 \x03(\t\"\xec\x01\n\x05Sweep\x12\x0b\n\x03job\x18\x01 \x01(\t\x12\x0e\n\x06number\x18\x02 \x01(\x04\x12\x0f\n\x07\x61nalyst\x18\x03 \x01(\t\x12\"\n\x04spec\x18\x04 \x01(\x0b\x32\x14.splitfit.v1.FitSpec\x12#\n\x05query\x18\x05 \x01(\x0b\x32\x14.splitfit.v1.Request\x12\r\n\x05pulls\x18\x06 \x03(\t\x12\r\n\x05\x66resh\x18\x07 \x01(\x08\x12\x16\n\x0enewcomers_only\x18\x08 \x01(\x08\x12\r\n\x05\x62\x65gan\x18\t \x01(\x04\x12\'\n\x07keepers\x18\n \x03(\x0b\x32\x16.splitfit.v1.KeeperKey\"W\n\tKeeperKey\x12\x0e\n\x06keeper\x18\x01 \x01(\t\x12\x12\n\npublic_key\x18\x02 \x01(\x0c\x12\x13\n\x0b\x63\x65rtificate\x18\x03 \x01(\x0c\x12\x11\n\tsignature\x18\x04 \x01(\x0c\"\x82\x01\n\x05Seals\x12\x0e\n\x06\x64\x65vice\x18\x01 \x01(\t\x12\r\n\x05whole\x18\x02 \x01(\x08\x12\x0e\n\x06\x66\x65west\x18\x03 \x01(\x04\x12\x13\n\x0b\x63ommitments\x18\x04 \x03(\x0c\x12\r\n\x05\x62oxes\x18\x05 \x03(\x0c\x12\x13\n\x0b\x63\x65rtificate\x18\x06 \x01(\x0c\x12\x11\n\tsignature\x18\x07 \x01(\x0c*F\n\x06Wanted\x12\x16\n\x12WANTED_UNSPECIFIED\x10\x00\x12\x10\n\x0cWANTED_CHECK\x10\x01\x12\x12\n\x0eWANTED_OPENING\x10\x02\x32\x45\n\x07Keepers\x12:\n\x04Keep\x12\x17.splitfit.v1.FromKeeper\x1a\x15.splitfit.v1.ToKeeper(\x01\x30\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'splitfit_proto.keeping_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_KEEPERKEY']._serialized_start=45
-  _globals['_KEEPERKEY']._serialized_end=132
-  _globals['_SEALS']._serialized_start=135
-  _globals['_SEALS']._serialized_end=265
+  _globals['_WANTED']._serialized_start=1177
+  _globals['_WANTED']._serialized_end=1247
+  _globals['_TOKEEPER']._serialized_start=105
+  _globals['_TOKEEPER']._serialized_end=320
+  _globals['_SEALSBATCH']._serialized_start=322
+  _globals['_SEALSBATCH']._serialized_end=369
+  _globals['_FROMKEEPER']._serialized_start=372
+  _globals['_FROMKEEPER']._serialized_end=594
+  _globals['_KEEPERHELLO']._serialized_start=596
+  _globals['_KEEPERHELLO']._serialized_end=679
+  _globals['_REFUSEDDEVICES']._serialized_start=681
+  _globals['_REFUSEDDEVICES']._serialized_end=714
+  _globals['_SWEEP']._serialized_start=717
+  _globals['_SWEEP']._serialized_end=953
+  _globals['_KEEPERKEY']._serialized_start=955
+  _globals['_KEEPERKEY']._serialized_end=1042
+  _globals['_SEALS']._serialized_start=1045
+  _globals['_SEALS']._serialized_end=1175
+  _globals['_KEEPERS']._serialized_start=1249
+  _globals['_KEEPERS']._serialized_end=1318
 # @@protoc_insertion_point(module_scope)

@@ -7,6 +7,9 @@ from collections import abc as _abc
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
 from google.protobuf.internal import containers as _containers
+from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
+from splitfit_proto.messages import stream_pb2 as _stream_pb2
+from splitfit_proto.messages import structs_pb2 as _structs_pb2
 import builtins as _builtins
 import sys
 import typing as _typing
@@ -17,6 +20,241 @@ else:
     from typing_extensions import TypeAlias as _TypeAlias, Never as _Never
 
 DESCRIPTOR: _descriptor.FileDescriptor
+
+class _Wanted:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _WantedEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Wanted.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    WANTED_UNSPECIFIED: _Wanted.ValueType  # 0
+    WANTED_CHECK: _Wanted.ValueType  # 1
+    """The devices whose seals would spoil an opening."""
+    WANTED_OPENING: _Wanted.ValueType  # 2
+    """For each share that the keeper holds, the sum of the devices' masks."""
+
+class Wanted(_Wanted, metaclass=_WantedEnumTypeWrapper): ...
+
+WANTED_UNSPECIFIED: Wanted.ValueType  # 0
+WANTED_CHECK: Wanted.ValueType  # 1
+"""The devices whose seals would spoil an opening."""
+WANTED_OPENING: Wanted.ValueType  # 2
+"""For each share that the keeper holds, the sum of the devices' masks."""
+Global___Wanted: _TypeAlias = Wanted  # noqa: Y015
+
+@_typing.final
+class ToKeeper(_message.Message):
+    """A question is a sweep, its arrays, any number of batches, and then what is wanted."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    WELCOME_FIELD_NUMBER: _builtins.int
+    SWEEP_FIELD_NUMBER: _builtins.int
+    ARRAYS_FIELD_NUMBER: _builtins.int
+    BATCH_FIELD_NUMBER: _builtins.int
+    WANTED_FIELD_NUMBER: _builtins.int
+    wanted: Global___Wanted.ValueType
+    @_builtins.property
+    def welcome(self) -> _stream_pb2.Welcome:
+        """The first message. Its jobs are not listed."""
+
+    @_builtins.property
+    def sweep(self) -> Global___Sweep: ...
+    @_builtins.property
+    def arrays(self) -> _stream_pb2.Chunk: ...
+    @_builtins.property
+    def batch(self) -> Global___SealsBatch: ...
+    def __init__(
+        self,
+        *,
+        welcome: _stream_pb2.Welcome | None = ...,
+        sweep: Global___Sweep | None = ...,
+        arrays: _stream_pb2.Chunk | None = ...,
+        batch: Global___SealsBatch | None = ...,
+        wanted: Global___Wanted.ValueType = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["arrays", b"arrays", "batch", b"batch", "body", b"body", "sweep", b"sweep", "wanted", b"wanted", "welcome", b"welcome"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["arrays", b"arrays", "batch", b"batch", "body", b"body", "sweep", b"sweep", "wanted", b"wanted", "welcome", b"welcome"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType_body: _TypeAlias = _typing.Literal["welcome", "sweep", "arrays", "batch", "wanted"]  # noqa: Y015
+    _WhichOneofArgType_body: _TypeAlias = _typing.Literal["body", b"body"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType_body) -> _WhichOneofReturnType_body | None: ...
+
+Global___ToKeeper: _TypeAlias = ToKeeper  # noqa: Y015
+
+@_typing.final
+class SealsBatch(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SEALS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def seals(self) -> _containers.RepeatedCompositeFieldContainer[Global___Seals]: ...
+    def __init__(
+        self,
+        *,
+        seals: _abc.Iterable[Global___Seals] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["seals", b"seals"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SealsBatch: _TypeAlias = SealsBatch  # noqa: Y015
+
+@_typing.final
+class FromKeeper(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    HELLO_FIELD_NUMBER: _builtins.int
+    REFUSED_FIELD_NUMBER: _builtins.int
+    MASKS_FIELD_NUMBER: _builtins.int
+    END_FIELD_NUMBER: _builtins.int
+    REFUSAL_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def hello(self) -> Global___KeeperHello:
+        """The first message."""
+
+    @_builtins.property
+    def refused(self) -> Global___RefusedDevices:
+        """Part of the answer to a check."""
+
+    @_builtins.property
+    def masks(self) -> _stream_pb2.Chunk:
+        """Part of the answer to an opening: its shares' sums in order, each packed like a reply."""
+
+    @_builtins.property
+    def end(self) -> _stream_pb2.End:
+        """Ends an answer."""
+
+    @_builtins.property
+    def refusal(self) -> _stream_pb2.Refusal:
+        """In place of an answer. Asking again will not help."""
+
+    def __init__(
+        self,
+        *,
+        hello: Global___KeeperHello | None = ...,
+        refused: Global___RefusedDevices | None = ...,
+        masks: _stream_pb2.Chunk | None = ...,
+        end: _stream_pb2.End | None = ...,
+        refusal: _stream_pb2.Refusal | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["body", b"body", "end", b"end", "hello", b"hello", "masks", b"masks", "refusal", b"refusal", "refused", b"refused"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["body", b"body", "end", b"end", "hello", b"hello", "masks", b"masks", "refusal", b"refusal", "refused", b"refused"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType_body: _TypeAlias = _typing.Literal["hello", "refused", "masks", "end", "refusal"]  # noqa: Y015
+    _WhichOneofArgType_body: _TypeAlias = _typing.Literal["body", b"body"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType_body) -> _WhichOneofReturnType_body | None: ...
+
+Global___FromKeeper: _TypeAlias = FromKeeper  # noqa: Y015
+
+@_typing.final
+class KeeperHello(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    KEY_FIELD_NUMBER: _builtins.int
+    FEWEST_FIELD_NUMBER: _builtins.int
+    IS_SITE_FIELD_NUMBER: _builtins.int
+    fewest: _builtins.int
+    """The fewest devices in a sum, and among the newcomers to one, that its policy allows."""
+    is_site: _builtins.bool
+    """It also has data, and attends ordinary jobs."""
+    @_builtins.property
+    def key(self) -> Global___KeeperKey: ...
+    def __init__(
+        self,
+        *,
+        key: Global___KeeperKey | None = ...,
+        fewest: _builtins.int = ...,
+        is_site: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["key", b"key"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["fewest", b"fewest", "is_site", b"is_site", "key", b"key"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___KeeperHello: _TypeAlias = KeeperHello  # noqa: Y015
+
+@_typing.final
+class RefusedDevices(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DEVICES_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def devices(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    def __init__(
+        self,
+        *,
+        devices: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["devices", b"devices"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___RefusedDevices: _TypeAlias = RefusedDevices  # noqa: Y015
+
+@_typing.final
+class Sweep(_message.Message):
+    """One request to every device of a fleet. The chunks of its arrays follow, at least one."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    JOB_FIELD_NUMBER: _builtins.int
+    NUMBER_FIELD_NUMBER: _builtins.int
+    ANALYST_FIELD_NUMBER: _builtins.int
+    SPEC_FIELD_NUMBER: _builtins.int
+    QUERY_FIELD_NUMBER: _builtins.int
+    PULLS_FIELD_NUMBER: _builtins.int
+    FRESH_FIELD_NUMBER: _builtins.int
+    NEWCOMERS_ONLY_FIELD_NUMBER: _builtins.int
+    BEGAN_FIELD_NUMBER: _builtins.int
+    KEEPERS_FIELD_NUMBER: _builtins.int
+    job: _builtins.str
+    number: _builtins.int
+    analyst: _builtins.str
+    fresh: _builtins.bool
+    newcomers_only: _builtins.bool
+    began: _builtins.int
+    """The sweep that began the running sum."""
+    @_builtins.property
+    def spec(self) -> _structs_pb2.FitSpec: ...
+    @_builtins.property
+    def query(self) -> _stream_pb2.Request:
+        """Without its first chunk. Absent if the devices are to describe their columns."""
+
+    @_builtins.property
+    def pulls(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The fields that the running sum keeps."""
+
+    @_builtins.property
+    def keepers(self) -> _containers.RepeatedCompositeFieldContainer[Global___KeeperKey]: ...
+    def __init__(
+        self,
+        *,
+        job: _builtins.str = ...,
+        number: _builtins.int = ...,
+        analyst: _builtins.str = ...,
+        spec: _structs_pb2.FitSpec | None = ...,
+        query: _stream_pb2.Request | None = ...,
+        pulls: _abc.Iterable[_builtins.str] | None = ...,
+        fresh: _builtins.bool = ...,
+        newcomers_only: _builtins.bool = ...,
+        began: _builtins.int = ...,
+        keepers: _abc.Iterable[Global___KeeperKey] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["query", b"query", "spec", b"spec"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["analyst", b"analyst", "began", b"began", "fresh", b"fresh", "job", b"job", "keepers", b"keepers", "newcomers_only", b"newcomers_only", "number", b"number", "pulls", b"pulls", "query", b"query", "spec", b"spec"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Sweep: _TypeAlias = Sweep  # noqa: Y015
 
 @_typing.final
 class KeeperKey(_message.Message):
