@@ -42,8 +42,10 @@ class Answer(Struct, frozen=True):
     sums: Arrays
     round: int
     sites: tuple[str, ...]
-    """All of the fit's, whether or not they were asked."""
+    """All of the fit's, whether or not they were asked. On a fleet, those in the sum."""
     envelopes: tuple[Envelope, ...]
+    noise: float = 1.0
+    """The variance that a fleet's keepers added, in multiples of what ε needs."""
 
 
 class Opening(Struct, frozen=True):

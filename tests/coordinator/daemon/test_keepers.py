@@ -128,11 +128,12 @@ async def test_a_keeper_that_hangs_holds_nothing_up_and_later_answers_in_step(
     monkeypatch.setattr(Keeper, "open", slow_at_c)
     monkeypatch.setattr(pool, "_GRACE_SECONDS", 0.01)
     async with running(tmp_path, "abc") as run:
+        keys = run.pool.keys()
         for number in (2, 3, 4):
             if number == 4:
                 release.set()
                 await run.stop("a")
-            sweep = sweep_for(run.pool.keys() if number == 2 else sweep.keepers, number)
+            sweep = sweep_for(keys, number)
             assert (await run.open(sweep, run.replies(sweep)))["loss"] == 5
 
 

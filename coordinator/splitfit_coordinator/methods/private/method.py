@@ -15,6 +15,7 @@ from splitfit_coordinator.linear.outcome import Outcome
 from splitfit_coordinator.linear.problem import Inputs, Problem, as_arrays
 from splitfit_coordinator.methods import caveats
 from splitfit_coordinator.methods.private.trust import Trust
+from splitfit_coordinator.methods.private.turnout import Turnout
 from splitfit_coordinator.setup import moments
 from splitfit_coordinator.setup.agreement import check_public_columns
 from splitfit_core.arrays import Array, Arrays
@@ -28,13 +29,14 @@ from splitfit_core.masking.noise_shares import noise_share
 from splitfit_core.numerics.metric_prox import prox_step
 from splitfit_core.numerics.symmetric import from_triangle, triangle_length
 from splitfit_core.penalties.from_options import check_names
-from splitfit_core.results.model import PrivacyReport, Progress
+from splitfit_core.results.model import PrivacyReport, Progress, Status
 
 _MOMENTUM = 0.7
 # In multiples of a typical row's length.
 _ROW_CLIP = 1.5
 # In deviations of the noise.
 _SURELY = 4
+_ENDED_EARLY = "Its sums were noisy, so it has no objective and no gap, and its row count is noisy."
 
 
 class Private(Struct, tag=True):
@@ -48,10 +50,14 @@ class Private(Struct, tag=True):
     iterates: list[Array] = []
     trust: Trust | None = None
     """None if every site goes by the job's --honest."""
+    turnout: Turnout | None = None
+    """On a fleet."""
 
     @staticmethod
     def begin(spec: FitSpec, descriptions: Mapping[str, Description]) -> "Private":
         check_public_columns(spec, descriptions)
+        if spec.fleet:
+            return Private(spec, 0, turnout=Turnout())
         return Private(spec, len(descriptions), trust=Trust.among(spec, descriptions))
 
     def first_query(self) -> Query:
@@ -78,6 +84,9 @@ class Private(Struct, tag=True):
     def advance(self, answer: Answer) -> tuple[Progress, Outcome | Query]:
         asked, sums, round = answer.asked, answer.sums, answer.round
         self.charge(asked)
+        if self.turnout is not None:
+            self.turnout.note(answer)
+            self.sites = self.turnout.heard[0]
         following = self._next(asked, sums)
         moved = self.iterates[-1] - asked.arrays["z"] if self.iterates else 0.0
         progress = Progress(
@@ -88,12 +97,20 @@ class Private(Struct, tag=True):
             primal_residual=0.0,
             dual_residual=float(np.linalg.norm(moved)),
         )
-        if following is not None:
-            return progress, following
+        return progress, following or self._outcome("private", self.spent)
+
+    def so_far(self) -> Outcome | None:
+        """For a fleet's job that ends early. The keepers may have answered for the open sweep."""
+        if not self.iterates:
+            return None
+        spent = self.spent + share_of("noisy_gradient", self.spec.private_rounds)
+        return self._outcome("deadline", spent, _ENDED_EARLY)
+
+    def _outcome(self, status: Status, spent: float, *warnings: str) -> Outcome:
         assert self.problem is not None
-        warnings = (*caveats.binding_limits(self.problem, self._later), *self._warnings())
-        return progress, Outcome(
-            self.problem, self._solution(), "private", privacy=self._report(), warnings=warnings
+        warnings += (*caveats.binding_limits(self.problem, self._later), *self._warnings())
+        return Outcome(
+            self.problem, self._solution(), status, privacy=self._report(spent), warnings=warnings
         )
 
     def _next(self, asked: Query, sums: Arrays) -> Query | None:
@@ -107,7 +124,7 @@ class Private(Struct, tag=True):
             self.metric = self._metric(problem, sums["noisy"], clip_used)
             z = problem.start()
         else:
-            gradient, at = sums["noisy"] * clip_used / problem.rows, asked.arrays["z"]
+            gradient, at = sums["noisy"] * clip_used / self._rows(problem), asked.arrays["z"]
             self.iterates.append(at + prox_step(problem.step_penalty, self.metric, gradient, at))
             z = self.iterates[-1] + _MOMENTUM * (self.iterates[-1] - self.iterates[-2:][0])
             if self.spent + share_of(asked.step, self.spec.private_rounds) > 1 + 1e-9:
@@ -120,6 +137,10 @@ class Private(Struct, tag=True):
         }
         return problem.query("noisy_gradient", inputs, reply_of(problem.size).fields)
 
+    def _rows(self, problem: Problem) -> float:
+        """In the latest sum."""
+        return problem.rows * (self.turnout.growth if self.turnout else 1)
+
     @property
     def _later(self) -> list[Array]:
         return self.iterates[len(self.iterates) // 2 :]
@@ -130,18 +151,22 @@ class Private(Struct, tag=True):
         zero = np.mean(later == 0, axis=0) > 0.5
         return np.where(zero & (not self.spec.simplex), 0.0, later.mean(axis=0))
 
-    def _report(self) -> PrivacyReport:
+    def _report(self, spent: float) -> PrivacyReport:
         privacy = self.spec.privacy
         assert privacy is not None
         epsilon = privacy.epsilon
-        if not math.isclose(self.spent, 1):
-            epsilon = epsilon_of(self.spent * privacy.precision(), privacy.delta)
-        return PrivacyReport(epsilon, privacy.delta, (self.trust or privacy).honest)
+        if not math.isclose(spent, 1):
+            epsilon = epsilon_of(spent * privacy.precision(), privacy.delta)
+        # No device is trusted to add noise.
+        honest = 0.0 if self.turnout else (self.trust or privacy).honest
+        return PrivacyReport(epsilon, privacy.delta, honest)
 
     def _warnings(self) -> Iterator[str]:
         assert self.problem is not None
         if self.trust is not None:
             yield self.trust.warning
+        if self.turnout is not None:
+            yield from self.turnout.warnings()
         # No site may say that it has no usable row, nor that no row of its JSON has some key.
         public = PublicColumns.behind(self.spec, self.problem.coding)
         noise = self._noise("noisy_moments") * public.moments_length / public.count_weight
@@ -155,6 +180,8 @@ class Private(Struct, tag=True):
         """The standard deviation of the noise in a sum over all sites."""
         assert self.spec.privacy is not None
         precision = self.spec.privacy.precision() * share_of(step, self.spec.private_rounds)
+        if self.turnout is not None:
+            return math.sqrt(self.turnout.variances[step] / precision)
         if self.trust is not None:
             return math.sqrt(self.trust.variance / precision)
         share = noise_share(self.spec, self.sites, self.spec.privacy.honest, limit=1.0)
@@ -183,7 +210,7 @@ class Private(Struct, tag=True):
 
     def _metric(self, problem: Problem, noisy: Array, clip: float) -> Array:
         """The Gram matrix, raised by the size of its noise so that it bounds the curvature."""
-        scale = clip**2 / problem.rows
+        scale = clip**2 / self._rows(problem)
         gram = from_triangle(noisy) / np.sqrt(2 - np.eye(problem.size)) * scale
         values, vectors = np.linalg.eigh(gram)
         doubt = math.sqrt(2 * problem.size) * self._noise("noisy_gram") * scale
