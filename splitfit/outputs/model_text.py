@@ -79,7 +79,10 @@ def _who(fit: FitReport) -> list[tuple[str, str]]:
         return [("sites", f"{fit.sites} ({quoted(fit.site_names)})")]
     of_all = f"{fleet.covered:,} of {fleet.enrolled:,} in {quoted([fleet.name])}"
     age = f", made up to {counted(fleet.oldest, 'sweep')} before the last" * bool(fleet.stale)
-    rows = [("devices", f"{of_all} ({fleet.live:,} live)"), ("stale pulls", f"{fleet.stale:,}{age}")]
+    rows = [
+        ("devices", f"{of_all} ({fleet.live:,} live)"),
+        ("stale pulls", f"{fleet.stale:,}{age}"),
+    ]
     if fleet.left_out:
         reasons = ", ".join(f"{reason} {count:,}" for reason, count in fleet.left_out.items())
         rows.append(("devices left out", reasons))

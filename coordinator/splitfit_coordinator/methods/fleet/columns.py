@@ -110,7 +110,9 @@ def _simplified(described: Described) -> Iterator[tuple[Described, str]]:
     yield _without_odd_levels(_without_odd_classes(described, few), few), "classes and levels"
 
 
-def _common(described: Described, few: int, of: Callable[[Description], Iterable[object]]) -> set[object]:
+def _common(
+    described: Described, few: int, of: Callable[[Description], Iterable[object]]
+) -> set[object]:
     devices = Counter[object]()
     for each, count in described:
         devices.update(dict.fromkeys(of(each), count))

@@ -63,7 +63,9 @@ class Fleet(Struct, tag=True):
             self.newton = Newton.begin(products.Products.of(spec, asked.coding, tally))
         standing = self.standing
         if standing and not standing.ended and tally.sweep >= (spec.max_rounds or MOST_SWEEPS):
-            self.standing = replace(standing, outcome=replace(standing.outcome, status="max_rounds"))
+            self.standing = replace(
+                standing, outcome=replace(standing.outcome, status="max_rounds")
+            )
         return progress
 
     def _gather(self, tally: Tally, progress: Progress) -> Progress:
