@@ -131,3 +131,32 @@ def test_a_closed_pipe_gives_no_traceback():
         (line,) = process.stderr.read().splitlines()
     assert process.returncode == 1
     assert b"closed" in line
+
+
+def piped(monkeypatch, data):
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(data)))
+
+
+@pytest.mark.parametrize(
+    ("data", "arguments"),
+    [
+        (b"kind,x\nb,2\n", ["model.json", "-"]),
+        ("kind;x\r\nb;2,0\r\n".encode("utf-16"), ["model.json"]),
+        (b'{"x": 2, "kind": "b"}', ["."]),
+    ],
+)
+def test_rows_come_from_standard_input_in_any_format(splitfit, monkeypatch, data, arguments):
+    save("")
+    piped(monkeypatch, data)
+    result = splitfit("predict", *arguments)
+    assert (result.status, result.out, result.err) == (0, "prediction\n3.1\n", "")
+
+
+def test_an_empty_pipe_a_terminal_and_a_folder_with_no_model_are_named(splitfit, monkeypatch):
+    piped(monkeypatch, b"")
+    assert "has no model.json" in splitfit("predict", ".").err
+    save("")
+    result = splitfit("predict", "model.json")
+    assert (result.status, "standard input" in result.err) == (2, True)
+    monkeypatch.setattr(sys.stdin, "isatty", lambda: True)
+    assert "give a FILE" in splitfit("predict", "model.json").err
