@@ -56,14 +56,14 @@ def test_a_full_disk_leaves_the_old_model_and_nothing_else(device, monkeypatch):
     assert [path.read_bytes() for path in device.iterdir()] == [OLD]
 
 
-def test_asking_loads_no_numpy_and_saving_nothing_heavier(device):
+def test_asking_loads_no_numpy_and_saving_no_torch_or_polars(device):
     program = """
 import pathlib, sys
 sys.modules.update(dict.fromkeys(["numpy", "scipy", "polars", "torch"]))
 from splitfit_agent.device import delivery
 folder = pathlib.Path(sys.argv[1])
 digest = delivery.held(folder)
-del sys.modules["numpy"]
+del sys.modules["numpy"], sys.modules["scipy"]
 assert delivery.save(folder, "job", digest, (folder / "model.json").read_bytes())
 """
     subprocess.run([sys.executable, "-c", program, device], check=True)

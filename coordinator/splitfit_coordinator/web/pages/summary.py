@@ -6,7 +6,7 @@ from msgspec import Struct
 
 from splitfit_core.results.clearing import ClearingResult
 from splitfit_core.results.estimates import Estimate, estimates_of
-from splitfit_core.results.model import ModelResult
+from splitfit_core.results.model import FleetReport, ModelResult
 from splitfit_core.results.precision import Precision
 from splitfit_core.results.result import Result, kind_of
 from splitfit_core.results.solution import SolutionResult
@@ -28,6 +28,7 @@ class ResultSummary(Struct, frozen=True, kw_only=True):
     estimates_left_out: int
     """The smallest, where there are more than MOST_ESTIMATES."""
     aliased: tuple[str, ...]
+    fleet: FleetReport | None
 
 
 def summarise(result: Result) -> ResultSummary:
@@ -52,6 +53,7 @@ def summarise(result: Result) -> ResultSummary:
         estimates=shown,
         estimates_left_out=len(estimates) - len(shown),
         aliased=inference.aliased if inference else (),
+        fleet=result.fit.fleet if isinstance(result, ModelResult) else None,
     )
 
 
