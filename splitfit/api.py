@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Any, Literal, NoReturn, Unpack
+from typing import Any, Literal, Unpack
 
 from msgspec.structs import replace
 
@@ -20,8 +20,11 @@ from splitfit.model import Model
 from splitfit.outputs.convergence import warn_of
 from splitfit.remote.connection import Connection
 from splitfit_agent.daemon.agent import run_agent
+from splitfit_agent.daemon.device import run_device
+from splitfit_agent.daemon.roles import is_device
 from splitfit_agent.files.data_file import DataFile
 from splitfit_agent.files.read_options import ReadOptions
+from splitfit_agent.keeper.daemon import run_keeper
 from splitfit_agent.policy import DEFAULT, ONE_OWNER, Policy
 from splitfit_agent.tables.table import Table
 from splitfit_core.columns.numbered import LABEL
@@ -70,7 +73,9 @@ def fit(
                 )
             refuse_reading(reading)
             if spec.fleet and (agents or grace is not None):
-                raise InputError("agents and grace cannot go with a fleet, whose devices all count.")
+                raise InputError(
+                    "agents and grace cannot go with a fleet, whose devices all count."
+                )
             result = sites.run(spec, agents, deadline, grace, on_progress)
         else:
             if agents or deadline or grace or spec.min_sites:
@@ -100,29 +105,47 @@ async def serve(
     coordinator: str | None = None,
     device: str = "auto",
     policy: Rules | None = None,
+    once: bool = False,
+    keeper: bool = False,
     **reading: Unpack[Reading],
-) -> NoReturn:
+) -> None:
     """Be a site's agent until cancelled. `data` is anything that `fit` takes for one site.
 
     `install` has the networks, seats in a market and problems that jobs may ask for by name.
+    With a fleet's token it is a device, which may check in just `once`. A `keeper` needs no data.
     """
     extensions.load_installed()
-    if data is None and not install:
-        raise InputError("an agent needs data, or something to install.")
+    if data is None and not install and not keeper:
+        raise InputError("an agent needs data, or something to install, unless it is a keeper.")
     options = read_options(reading)
     refuse_without_a_file(options, [data])
     table: DataFile | Table | None = None
     if data is not None:
         table = DataFile(Path(data), options) if is_file(data) else table_of(data, options)
-    await run_agent(
-        Path(state),
-        table,
-        token=token,
-        coordinator=coordinator,
-        device=device,
-        policy=_policy(policy, DEFAULT),
-        installed=install,
-    )
+    folder, rules = Path(state), _policy(policy, DEFAULT)
+    if is_device(folder, token, once=once, keeper=keeper, installs=bool(install)):
+        assert table is not None
+        await run_device(
+            folder,
+            lambda: (table, rules),
+            token=token,
+            coordinator=coordinator,
+            device=device,
+            once=once,
+        )
+    elif table is None and not install:
+        await run_keeper(folder, token=token, coordinator=coordinator, policy=rules)
+    else:
+        await run_agent(
+            folder,
+            table,
+            token=token,
+            coordinator=coordinator,
+            device=device,
+            policy=rules,
+            installed=install,
+            keeper=keeper,
+        )
 
 
 def _local_sites(

@@ -3,6 +3,7 @@
 import asyncio
 import secrets
 import threading
+import time
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 
@@ -14,7 +15,10 @@ from splitfit_agent.files.reading import read_table
 from splitfit_agent.site import Site
 from splitfit_coordinator.daemon.job_service import add_job_service
 from splitfit_coordinator.daemon.server import Server
+from splitfit_coordinator.fleet.fleets import Fleets
+from splitfit_coordinator.fleet.keepers import Keepers
 from splitfit_coordinator.fleet.publishing import Publishing
+from splitfit_coordinator.jobs.fleet_jobs import FleetJobs
 from splitfit_coordinator.jobs.fleet_roster import FleetRoster
 from splitfit_coordinator.jobs.queue import Jobs
 from splitfit_coordinator.protocol.job_state import JobState
@@ -73,7 +77,10 @@ class Federation:
     async def start(self):
         served = self.served
         served.server = Server(served.authority)
-        self.jobs = Jobs(self.state, served.hub)
+        self.fleets = Fleets(self.state, served.authority.fleets.enrolled, time.time())
+        self.jobs = Jobs(
+            self.state, served.hub, FleetJobs(self.fleets, Keepers(), served.authority)
+        )
         self.roster = FleetRoster(served.authority, Publishing(self.state))
         add_job_service(served.server, self.jobs, self.roster)
         await self.jobs.resume()
@@ -84,6 +91,7 @@ class Federation:
         if self.jobs is not None:
             await self.jobs.close()
             self.roster.publishing.close()
+            self.fleets.close()
         self.jobs = None
 
     async def submit(self, spec, *sites, **options):

@@ -54,8 +54,14 @@ def serve_until_signal(
             await serving
         _exit()
 
-    try:
+    with last_words(log_format):
         asyncio.run(main())
+
+
+@contextmanager
+def last_words(log_format: LogFormat) -> Iterator[None]:
+    try:
+        yield
     except Exception as error:
         if log_format == "plain":
             raise

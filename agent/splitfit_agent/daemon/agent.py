@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Coroutine, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
@@ -30,11 +30,13 @@ async def run_agent(
     policy: Policy = DEFAULT,
     installed: Mapping[str, object] | None = None,
     thread: ThreadPoolExecutor | None = None,
+    keeper: bool = False,
 ) -> NoReturn:
     """Serve until cancelled, or refused by the coordinator. Many can share a loop and a `thread`.
 
     A `token` that this folder has already used is ignored. A `coordinator` address replaces the
-    token's from now on. `installed` holds the owner's objects that jobs may name.
+    token's from now on. `installed` holds the owner's objects that jobs may name. A `keeper`
+    also keeps fleets' sums.
     """
     with locked(folder):
         # All that can fail here does so before the token is spent.
@@ -57,4 +59,20 @@ async def run_agent(
                 identity.move_to(coordinator)
             log.info('site "%s" on %s, with key %s', identity.name, chosen, identity.fingerprint)
             site = Site(identity.name, table, chosen.type, policy, ledger, installed)
-            await Client(SiteProtocol(site, records, identity, audit), identity, thread).run()
+            client = Client(SiteProtocol(site, records, identity, audit), identity, thread)
+            if not keeper:
+                await client.run()
+            from splitfit_agent.keeper.daemon import keep
+
+            await _side_by_side(client.run(), keep(folder, identity, policy, is_site=True))
+
+
+async def _side_by_side(*daemons: Coroutine[None, None, NoReturn]) -> NoReturn:
+    """The first error ends them all, and is raised as itself."""
+    try:
+        async with asyncio.TaskGroup() as running:
+            for daemon in daemons:
+                running.create_task(daemon)
+    except ExceptionGroup as errors:
+        raise errors.exceptions[0] from None
+    raise AssertionError("a daemon returned")

@@ -72,23 +72,26 @@ async def check_connection(folder: Path, token: str | None, coordinator: str | N
     identity = Identity.load(folder, "agent")
     identity.address = coordinator or identity.address
     await identity.check()
-    return f'{identity.address} accepts this agent as "{identity.name}"'
+    return f'{identity.address} accepts this {identity.role} as "{identity.name}"'
 
 
 def _already_used(token: Token, folder: Path) -> bool:
     if not (folder / FILE_NAME).exists():
         return False
     identity = Identity.load(folder, "agent")
-    if not same_authority(identity.ca, token.ca) or identity.name != token.holder.name:
+    invited_as = identity.fleet or identity.name
+    if not same_authority(identity.ca, token.ca) or invited_as != token.holder.name:
         raise InputError(
             f'"{folder}" is enrolled as "{identity.name}", and the token is for another site or '
             "coordinator; pass another --state."
         )
-    return Holder.of(identity.certificate).invitation == token.holder.invitation
+    # A device keeps its key and name under any token of its fleet.
+    same_token = Holder.of(identity.certificate).invitation == token.holder.invitation
+    return same_token or identity.fleet is not None
 
 
 async def _check_invitation(token: Token, address: str) -> str:
-    if token.holder.role != "agent":
+    if token.holder.role == "analyst":
         raise InputError('this token is for an analyst; use it with "splitfit login TOKEN".')
     if time.time() > token.expires:
         raise refusals.RefusedError(f"the token has expired. {refusals.ASK_AGAIN}")

@@ -5,16 +5,20 @@ import ipaddress
 import logging
 import re
 import socket
+import time
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager, closing
 from dataclasses import dataclass
 from pathlib import Path
 
+from splitfit_coordinator.daemon.check_in_service import CheckIns
 from splitfit_coordinator.daemon.job_service import add_job_service
 from splitfit_coordinator.daemon.keeper_service import add_keeper_service
 from splitfit_coordinator.daemon.server import Server
+from splitfit_coordinator.fleet.fleets import Fleets
 from splitfit_coordinator.fleet.keepers import Keepers
 from splitfit_coordinator.fleet.publishing import Publishing
+from splitfit_coordinator.jobs.fleet_jobs import FleetJobs
 from splitfit_coordinator.jobs.fleet_roster import FleetRoster
 from splitfit_coordinator.jobs.queue import Jobs
 from splitfit_coordinator.membership.authority import Authority
@@ -58,7 +62,10 @@ async def running_coordinator(
         publishing = running.enter_context(closing(Publishing(folder)))
         earlier_address = authority.address
         server, keepers = Server(authority), Keepers()
-        jobs = Jobs(folder, server.hub)
+        fleets = Fleets(folder, authority.fleets.enrolled, time.time())
+        running.callback(fleets.close)
+        running.callback(CheckIns(server, fleets, publishing).close)
+        jobs = Jobs(folder, server.hub, FleetJobs(fleets, keepers, authority))
         running.push_async_callback(jobs.close)
         roster = FleetRoster(authority, publishing)
         add_job_service(server, jobs, roster)

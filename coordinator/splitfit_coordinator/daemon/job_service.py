@@ -160,7 +160,7 @@ def _first_state(
         raise InputError("the request names nothing to fit.")
     spec = from_message(request.fit, FitSpec)
     waits = {field.name: value for field, value in request.ListFields() if field.name in _WAITS}
-    sites = choose(request.sites, enrolled)
+    sites = tuple(request.sites) if spec.fleet else choose(request.sites, enrolled)
     state = JobState(secrets.token_hex(6), spec, sites, analyst=analyst, **waits)
     if not 0 < state.deadline < math.inf:
         raise InputError(f"--deadline must be finite and above 0, but is {state.deadline:g} s.")

@@ -17,7 +17,7 @@ from splitfit_proto.messages import stream_pb2
 from splitfit_proto.messages.stream_pb2 import FromSite
 from splitfit_proto.services.enrolment_pb2_grpc import add_EnrolmentServicer_to_server
 from splitfit_proto.transport import certificates
-from splitfit_proto.transport.certificates import Role, key_to_pem, to_pem
+from splitfit_proto.transport.certificates import Holder, Role, key_to_pem, to_pem
 from splitfit_proto.transport.channels import server_options, split_address
 
 
@@ -68,18 +68,26 @@ class Server:
         self._enrolment.close()
 
     async def caller(self, context: AnyContext, role: Role) -> str:
-        """The member's name. The call is aborted if it has no such role, or once it is revoked.
+        """The name of the `member`."""
+        return (await self.member(context, role)).name
+
+    async def member(self, context: AnyContext, role: Role) -> Holder:
+        """Who calls. The call is aborted if it has no such role, or once it is revoked.
 
         Await this first, in the handler's own task: revoking cancels that task.
         """
         holder = await self._gate.admit(context)
         if holder.role != role:
-            reason = f'"{holder.name}" is an {holder.role}, and only an {role} may do this.'
+            reason = f'"{holder.name}" is {_a(holder.role)}, and only {_a(role)} may do this.'
             await context.abort(grpc.StatusCode.PERMISSION_DENIED, reason)
-        return holder.name
+        return holder
 
     async def _attend(self, messages: AsyncIterator[FromSite], context: Context) -> None:
         await self.hub.attend(await self.caller(context, "agent"), messages, context)
+
+
+def _a(role: Role) -> str:
+    return "a device" if role == "device" else f"an {role}"
 
 
 def _renewing_credentials(authority: Authority) -> grpc.ServerCredentials:

@@ -12,6 +12,7 @@ from typing import TypeVar
 
 from msgspec.structs import asdict, replace
 
+from splitfit_coordinator.jobs.fleet_jobs import FleetJobs
 from splitfit_coordinator.jobs.store import JobEnd, Store
 from splitfit_coordinator.protocol.hub import Hub
 from splitfit_coordinator.protocol.job_state import JobState
@@ -53,6 +54,10 @@ class _OpenJob:
     def id(self) -> str:
         return self.first.id
 
+    @property
+    def on_a_fleet(self) -> bool:
+        return bool(self.first.spec.fleet)
+
     def announce(self) -> None:
         self.changed.set()
         self.changed = asyncio.Event()
@@ -64,9 +69,9 @@ class Jobs:
     Where a call takes an `owner`, it sees only that one's jobs, or all of them for None.
     """
 
-    def __init__(self, folder: Path, hub: Hub) -> None:
+    def __init__(self, folder: Path, hub: Hub, on_fleets: FleetJobs) -> None:
         self._store = Store(folder)
-        self._hub = hub
+        self._hub, self._on_fleets = hub, on_fleets
         self._disk = ThreadPoolExecutor(1, "job store")
         self._open: dict[str, _OpenJob] = {}
         # Endings that the disk has yet to take.
@@ -79,15 +84,19 @@ class Jobs:
         for status in await self._stored(self._store.statuses, None, 0):
             try:
                 state = await self._stored(self._store.resume, status.id)
+                if status.fleet:
+                    await self._on_fleets.resume(state, status.round)
             except SplitfitError as error:
                 await self._end(status.id, _failure(error))
+                await self._on_fleets.end(status.id)
                 continue
-            log.info("job %s resumes at round %d", state.id, state.round)
+            log.info("job %s resumes at round %d", state.id, max(state.round, status.round))
             for note in state.notes[len(status.notes) :]:
                 log.warning("job %s: %s", state.id, note)
             job = self._open[state.id] = _OpenJob(state, latest=_last_round(state))
-            if state.round > 1:
+            if state.round > 1 or job.on_a_fleet:
                 self._start(job)
+        await self._on_fleets.drop_ended()
         self._hold(asyncio.create_task(self._keep_dealing_turns()))
         self._hold(asyncio.create_task(self._keep_writing_endings()))
         await asyncio.sleep(0)  # The tasks' first step puts their jobs in the hub.
@@ -162,6 +171,8 @@ class Jobs:
                 f"the job has {len(state.sites):,} sites, and splitfit's limit (MAX_SITES_IN_JOB) "
                 f"is {MAX_SITES_IN_JOB:,}; choose some with --sites."
             )
+        if fleet := state.spec.fleet:
+            await self._on_fleets.await_keeper(fleet)
         async with self._submitting:
             earlier = await self._stored(self._store.submitted_under, owner, key, state.spec)
             if earlier is not None:
@@ -171,9 +182,18 @@ class Jobs:
                     f"the queue is full: splitfit's limit (MAX_QUEUED_JOBS) is {MAX_QUEUED_JOBS}; "
                     "wait for a job to end, or cancel one."
                 )
-            await self._stored(self._store.add, state, key, owner)
-            self._open[state.id] = _OpenJob(state)
-        log.info('job %s submitted by "%s" for %d sites', state.id, state.analyst, len(state.sites))
+            try:
+                if fleet:
+                    await self._on_fleets.begin(state)
+                await self._stored(self._store.add, state, key, owner)
+            except SplitfitError:
+                await self._on_fleets.end(state.id)
+                raise
+            job = self._open[state.id] = _OpenJob(state)
+            if fleet:
+                self._start(job)
+        where = f'fleet "{fleet}"' if fleet else f"{len(state.sites)} sites"
+        log.info('job %s submitted by "%s" for %s', state.id, state.analyst, where)
         self._deal_turns()
         return state.id
 
@@ -184,11 +204,14 @@ class Jobs:
             if job.task is not None:
                 job.task.cancel()
             self._forget(job)
+            await self._on_fleets.end(id)
 
     def _deal_turns(self) -> None:
         """A job that waits only for absent sites gives up its turn, and queues for one later."""
         connected, wanting, free = set(self._hub.sites), [], MAX_RUNNING_JOBS
         for job in self._open.values():
+            if job.on_a_fleet:
+                continue
             awaited = self._waiting_for(job)
             if awaited and connected.isdisjoint(awaited):
                 job.turn.clear()
@@ -212,6 +235,18 @@ class Jobs:
         self._hold(job.task)
 
     async def _run(self, job: _OpenJob) -> None:
+        try:
+            await (self._run_sweeps(job) if job.on_a_fleet else self._run_rounds(job))
+            log.info("job %s is done", job.id)
+        except Exception as error:
+            if not isinstance(error, SplitfitError):
+                log.exception("job %s met an unexpected error", job.id)
+            await self._end(job.id, _failure(error))
+            await self._on_fleets.end(job.id)
+        finally:
+            self._forget(job)
+
+    async def _run_rounds(self, job: _OpenJob) -> None:
         loop = asyncio.get_running_loop()
 
         def keep(reached: JobState | Result) -> None:
@@ -222,15 +257,18 @@ class Jobs:
             if isinstance(reached, JobState):
                 job.turn.wait()
 
-        try:
-            await self._hub.run(job.first, keep)
-            log.info("job %s is done", job.id)
-        except Exception as error:
-            if not isinstance(error, SplitfitError):
-                log.exception("job %s met an unexpected error", job.id)
-            await self._end(job.id, _failure(error))
-        finally:
-            self._forget(job)
+        await self._hub.run(job.first, keep)
+
+    async def _run_sweeps(self, job: _OpenJob) -> None:
+        async def keep(sweep: int, history: list[Progress]) -> None:
+            await self._stored(self._store.keep_sweep, job.id, sweep, history)
+            job.latest = history[-1] if history else None
+            job.announce()
+
+        submitted = (await self._stored(self._store.status, job.id)).submitted
+        result = await self._on_fleets.run(job.id, submitted + job.first.deadline, keep)
+        await self._stored(self._store.keep, job.id, result)
+        await self._on_fleets.end(job.id)
 
     def _forget(self, job: _OpenJob) -> None:
         self._open.pop(job.id, None)
@@ -264,6 +302,8 @@ class Jobs:
         if stored.id in self._unwritten:
             how = asdict(self._unwritten[stored.id])
             return replace(stored, stage=how.pop("ending"), **how)
+        if stored.fleet:
+            return self._on_fleets.live(stored)
         if (job := self._open.get(stored.id)) is None:  # It ended after it was read.
             return replace(stored, stage="running")
         awaited, connected = self._waiting_for(job), set(self._hub.sites)

@@ -70,7 +70,7 @@ _MIGRATIONS: list[Migration] = [
 ]
 
 _STATUS = """SELECT id, analyst, title, ending, submitted, round, json_array_length(sites), notes,
-    error, bad_input FROM jobs"""
+    error, bad_input, iif(json_valid(spec), json_extract(spec, '$.fleet'), NULL) FROM jobs"""
 _VISIBLE = "(:owner IS NULL OR owner = :owner)"
 
 
@@ -95,6 +95,7 @@ class Store:
         spec = state.spec
         names = {"loss": spec.loss, "target": spec.target[:80], "installed": spec.installed[:80]}
         title = METHODS[spec.method].title.format(**names)
+        title += f' on fleet "{spec.fleet[:80]}"' if spec.fleet else ""
         whose = state.id, state.analyst, owner or state.analyst, key
         terms = title, msgspec.json.encode(spec).decode(), state.deadline, state.grace
         with self._database.transaction() as connection:
@@ -110,6 +111,13 @@ class Store:
             self._keep_checkpoint(reached)
         else:
             self._keep_result(job, reached)
+
+    def keep_sweep(self, job: str, number: int, history: list[Progress]) -> None:
+        """For a fleet's job, whose checkpoint is elsewhere."""
+        with self._database.transaction() as connection:
+            change = "UPDATE jobs SET round = ? WHERE id = ? AND ending IS NULL"
+            if connection.execute(change, (number, job)).rowcount:
+                _write_history(connection, job, history)
 
     def end(self, job: str, how: JobEnd) -> None:
         """The first ending of a job is the one that stays."""
@@ -199,6 +207,11 @@ class Store:
         with self._database.transaction() as connection:
             if self._end(connection, job, JobEnd("done")):
                 connection.execute("UPDATE jobs SET result_kind = ? WHERE id = ?", (kind, job))
+                # A fleet's job has no sites until its result names them.
+                connection.execute(
+                    "UPDATE jobs SET sites = ? WHERE id = ? AND sites = '[]'",
+                    (json.dumps(result.fit.site_names), job),
+                )
                 parts = enumerate(in_parts([memoryview(data)], _PART_BYTES))
                 rows = ((job, *part) for part in parts)
                 connection.executemany("INSERT INTO results VALUES (?, ?, ?)", rows)
@@ -227,7 +240,7 @@ def _write_history(connection: sqlite3.Connection, job: str, history: list[Progr
 
 
 def _status(row: sqlite3.Row) -> JobStatus:
-    id, analyst, title, ending, submitted, round, sites, notes, error, bad_input = row
+    id, analyst, title, ending, submitted, round, sites, notes, error, bad_input, fleet = row
     return JobStatus(
         id=id,
         analyst=analyst,
@@ -239,4 +252,5 @@ def _status(row: sqlite3.Row) -> JobStatus:
         notes=tuple(json.loads(notes)),
         error=error,
         bad_input=bool(bad_input),
+        fleet=fleet or "",
     )

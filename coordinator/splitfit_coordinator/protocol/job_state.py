@@ -19,7 +19,7 @@ class JobState(Struct, frozen=True):
     """None until the sites have described themselves."""
     analyst: str = ""
     deadline: float = 24 * 3600.0
-    """Seconds that one round may wait for a site."""
+    """Seconds that one round may wait for a site, or that a fleet's whole job may take."""
     grace: float = 60.0
     """Seconds that a site may be away before a job with `min_sites` goes on without it."""
     notes: tuple[str, ...] = ()
@@ -33,7 +33,12 @@ class JobState(Struct, frozen=True):
     """Each site's `SignedKey`, in the one round that hands them to their neighbours."""
 
     def __post_init__(self) -> None:
-        if not self.sites or list(self.sites) != sorted(set(self.sites)):
+        if self.spec.fleet:
+            if self.sites:
+                raise InputError(
+                    "--sites cannot go with --fleet, which uses any device that answers."
+                )
+        elif not self.sites or list(self.sites) != sorted(set(self.sites)):
             raise SplitfitError("a job needs one or more sites, sorted and without repeats.")
         if (self.spec.min_sites or 0) > len(self.sites):
             raise InputError(f"--min-sites is more than the job's {len(self.sites)} sites.")

@@ -28,6 +28,13 @@ class JobStatus(Struct, frozen=True, kw_only=True):
     error: str = ""
     bad_input: bool = False
     """The error is one that the analyst can put right."""
+    fleet: str = ""
+    """If the job runs on one, `round` is its sweep, and `sites` its live or covered devices."""
+    answered: int = 0
+    needed: int = 0
+    """Answers that will close the open sweep."""
+    held_up: str = ""
+    """Why the sweep cannot close for now."""
 
     @property
     def ended(self) -> bool:

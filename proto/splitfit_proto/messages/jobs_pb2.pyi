@@ -37,7 +37,7 @@ class SubmitRequest(_message.Message):
     before, so a submission whose answer was lost can be repeated.
     """
     deadline: _builtins.float
-    """Seconds that one round may wait for a site."""
+    """Seconds that one round may wait for a site, or that a fleet's whole job may take."""
     grace: _builtins.float
     """Seconds that a site may be away before a job with `min_sites` goes on without it."""
     @_builtins.property
@@ -280,6 +280,10 @@ class JobStatus(_message.Message):
     ABSENT_FIELD_NUMBER: _builtins.int
     ERROR_FIELD_NUMBER: _builtins.int
     BAD_INPUT_FIELD_NUMBER: _builtins.int
+    FLEET_FIELD_NUMBER: _builtins.int
+    ANSWERED_FIELD_NUMBER: _builtins.int
+    NEEDED_FIELD_NUMBER: _builtins.int
+    HELD_UP_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     analyst: _builtins.str
     title: _builtins.str
@@ -296,6 +300,13 @@ class JobStatus(_message.Message):
     """Why the job failed."""
     bad_input: _builtins.bool
     """The error is one that the analyst can put right."""
+    fleet: _builtins.str
+    """If the job runs on a fleet, `round` is its sweep, and `sites` its live or covered devices."""
+    answered: _builtins.int
+    """Answers to the open sweep, and how many will close it."""
+    needed: _builtins.int
+    held_up: _builtins.str
+    """Why the sweep cannot close for now."""
     @_builtins.property
     def notes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """Why the fit began again, each time that it did."""
@@ -323,19 +334,39 @@ class JobStatus(_message.Message):
         absent: _abc.Iterable[_builtins.str] | None = ...,
         error: _builtins.str | None = ...,
         bad_input: _builtins.bool | None = ...,
+        fleet: _builtins.str | None = ...,
+        answered: _builtins.int | None = ...,
+        needed: _builtins.int | None = ...,
+        held_up: _builtins.str | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_bad_input", b"_bad_input", "_error", b"_error", "bad_input", b"bad_input", "error", b"error"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_answered", b"_answered", "_bad_input", b"_bad_input", "_error", b"_error", "_fleet", b"_fleet", "_held_up", b"_held_up", "_needed", b"_needed", "answered", b"answered", "bad_input", b"bad_input", "error", b"error", "fleet", b"fleet", "held_up", b"held_up", "needed", b"needed"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_bad_input", b"_bad_input", "_error", b"_error", "absent", b"absent", "analyst", b"analyst", "bad_input", b"bad_input", "error", b"error", "id", b"id", "notes", b"notes", "round", b"round", "sites", b"sites", "stage", b"stage", "submitted", b"submitted", "title", b"title", "waiting_for", b"waiting_for"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_answered", b"_answered", "_bad_input", b"_bad_input", "_error", b"_error", "_fleet", b"_fleet", "_held_up", b"_held_up", "_needed", b"_needed", "absent", b"absent", "analyst", b"analyst", "answered", b"answered", "bad_input", b"bad_input", "error", b"error", "fleet", b"fleet", "held_up", b"held_up", "id", b"id", "needed", b"needed", "notes", b"notes", "round", b"round", "sites", b"sites", "stage", b"stage", "submitted", b"submitted", "title", b"title", "waiting_for", b"waiting_for"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__answered: _TypeAlias = _typing.Literal["answered"]  # noqa: Y015
+    _WhichOneofArgType__answered: _TypeAlias = _typing.Literal["_answered", b"_answered"]  # noqa: Y015
     _WhichOneofReturnType__bad_input: _TypeAlias = _typing.Literal["bad_input"]  # noqa: Y015
     _WhichOneofArgType__bad_input: _TypeAlias = _typing.Literal["_bad_input", b"_bad_input"]  # noqa: Y015
     _WhichOneofReturnType__error: _TypeAlias = _typing.Literal["error"]  # noqa: Y015
     _WhichOneofArgType__error: _TypeAlias = _typing.Literal["_error", b"_error"]  # noqa: Y015
+    _WhichOneofReturnType__fleet: _TypeAlias = _typing.Literal["fleet"]  # noqa: Y015
+    _WhichOneofArgType__fleet: _TypeAlias = _typing.Literal["_fleet", b"_fleet"]  # noqa: Y015
+    _WhichOneofReturnType__held_up: _TypeAlias = _typing.Literal["held_up"]  # noqa: Y015
+    _WhichOneofArgType__held_up: _TypeAlias = _typing.Literal["_held_up", b"_held_up"]  # noqa: Y015
+    _WhichOneofReturnType__needed: _TypeAlias = _typing.Literal["needed"]  # noqa: Y015
+    _WhichOneofArgType__needed: _TypeAlias = _typing.Literal["_needed", b"_needed"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__answered) -> _WhichOneofReturnType__answered | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__bad_input) -> _WhichOneofReturnType__bad_input | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__error) -> _WhichOneofReturnType__error | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__fleet) -> _WhichOneofReturnType__fleet | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__held_up) -> _WhichOneofReturnType__held_up | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__needed) -> _WhichOneofReturnType__needed | None: ...
 
 Global___JobStatus: _TypeAlias = JobStatus  # noqa: Y015
 

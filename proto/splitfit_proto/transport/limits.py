@@ -35,6 +35,12 @@ MAX_DEVICE_ENROLMENTS = 100
 MAX_WAITING_ENROLMENTS = 5_000
 """Enrolments and renewals in hand at once. Those that are turned away try again."""
 
+MAX_CHECK_INS = 1_000
+"""Check-ins in hand at once. Devices that are turned away try again."""
+
+MAX_REPLY_BYTES_IN_HAND = 64 * 2**20
+"""Devices' replies on their way to the disk. Others wait to be read, and a larger one goes alone."""
+
 
 def chunk_bytes(sites: int) -> int:
     """Every message costs time, so a job of few sites takes several chunks' worth in each."""

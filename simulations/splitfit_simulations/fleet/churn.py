@@ -13,6 +13,7 @@ from typing import TypeVar
 
 import numpy as np
 import torch
+from msgspec.structs import replace
 
 from splitfit_agent.methods.table import HALVES, load
 from splitfit_agent.policy import DEFAULT, Policy, PolicyError
@@ -30,7 +31,6 @@ from splitfit_core.job.rounds import Query, Request
 from splitfit_core.job.spec import FitSpec
 from splitfit_core.job.sums import Layout, OutOfRangeError
 from splitfit_core.results.model import ModelResult
-from msgspec.structs import replace
 
 Reply = TypeVar("Reply")
 

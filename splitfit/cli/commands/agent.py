@@ -1,5 +1,6 @@
 """splitfit agent"""
 
+import json
 import logging
 import os
 from collections.abc import Callable
@@ -50,6 +51,15 @@ def agent(
         Option(envvar="SPLITFIT_DEVICE", help="Where the site computes."),
     ] = "auto",
     reading: ReadingFlags,
+    once: Annotated[
+        bool, Option("--once", help="A fleet's device: check in, do what is waiting, and exit.")
+    ] = False,
+    keeper: Annotated[
+        bool, Option("--keeper", help="Open fleets' sums, and nothing smaller. It needs no FILE.")
+    ] = False,
+    whoami: Annotated[
+        bool, Option("--whoami", help="Print this folder's name, role and fleet, as JSON.")
+    ] = False,
     check: Annotated[
         bool,
         Option("--check", help="Test the file, policy, device and connection; say what can leave."),
@@ -58,42 +68,39 @@ def agent(
     log_level: LogLevelOption = "info",
     config: Config = None,
 ) -> None:
-    """Answer the coordinator's jobs from one site's file, until stopped."""
-    from splitfit.cli.stopping import exiting_on_signal, serve_until_signal
-    from splitfit.inputs.reading import read_options
+    """Answer the coordinator's jobs from one site's file, until stopped.
 
+    With a fleet's token it is a device, and checks in from time to time.
+    """
     silence_grpc()
-    if file is None and not install:
-        raise InputError("an agent needs a FILE, or --install.")
+    from splitfit.cli.stopping import last_words
+    from splitfit.inputs.reading import read_options
+    from splitfit_agent.daemon.roles import is_device
+    from splitfit_agent.membership.identity import Identity
+
     folder = state or default_state("agent")
+    if whoami:
+        print(json.dumps(Identity.load(folder).whoami(), indent=2))
+        return
+    if file is None and not install and not keeper:
+        raise InputError("an agent needs a FILE, or --install, unless it is a --keeper.")
     token = _token(join, token_file, context, folder)
     options = read_options(reading)
     if check:
         _check(file, options, policy, folder, token, coordinator, device, install or [])
         return
-    with exiting_on_signal():
-        start_logging(log_format, log_level, holds_data=True)
-        if file is None and options != DETECT:
-            logging.getLogger(__name__).warning("the reading options do nothing without a FILE.")
-        from splitfit_agent.daemon.agent import run_agent
-        from splitfit_agent.files.data_file import DataFile
-        from splitfit_agent.policy import DEFAULT, Policy
+    from splitfit.cli.running import agents
 
-        table = None if file is None else DataFile(file, options)
-        rules = DEFAULT if policy is None else Policy.read(policy)
-        installed = installed_from(install or [])
-        serve_until_signal(
-            lambda: run_agent(
-                folder,
-                table,
-                token=token,
-                coordinator=coordinator,
-                device=device,
-                policy=rules,
-                installed=installed,
-            ),
-            log_format,
-        )
+    settings = agents.Settings(folder, file, options, policy, token, coordinator, device)
+    start_logging(log_format, log_level, holds_data=True)
+    if file is None and options != DETECT:
+        logging.getLogger(__name__).warning("the reading options do nothing without a FILE.")
+    with last_words(log_format):
+        in_a_fleet = is_device(folder, token, once=once, keeper=keeper, installs=bool(install))
+    if in_a_fleet:
+        agents.run_device(settings, log_format, once=once)
+    else:
+        agents.run_agent(settings, install or [], log_format, keeper=keeper)
 
 
 def _token(join: str | None, file: Path | None, context: typer.Context, folder: Path) -> str | None:
@@ -140,11 +147,10 @@ def _check(
         planned["file"] = lambda: read(file)
     if install:
         planned["install"] = lambda: ", ".join(installed_from(install))
-    planned |= {
-        "policy": lambda: checks.check_policy(policy, table),
-        "device": lambda: checks.check_device(device),
-        "connection": lambda: asyncio.run(checks.check_connection(folder, token, coordinator)),
-    }
+    planned["policy"] = lambda: checks.check_policy(policy, table)
+    if file is not None or install:  # A keeper needs no torch.
+        planned["device"] = lambda: checks.check_device(device)
+    planned["connection"] = lambda: asyncio.run(checks.check_connection(folder, token, coordinator))
     rows, faults = [], []
     for name, run in planned.items():
         try:

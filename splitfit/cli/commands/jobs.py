@@ -129,7 +129,9 @@ def _warn_if_down(read_from_disk: bool) -> None:
 def _row(status: JobStatus) -> tuple[str, ...]:
     from splitfit_core.columns.coding import quoted
 
-    if status.absent:
+    if status.fleet and status.stage in ("running", "waiting"):
+        detail = status.held_up or f"{status.answered:,} of {status.needed:,} answers"
+    elif status.absent:
         detail = f"waiting for {quoted(status.absent)} (not connected)"
     elif status.waiting_for:
         detail = f"waiting for {quoted(status.waiting_for)}"

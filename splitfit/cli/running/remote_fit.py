@@ -46,7 +46,8 @@ def run(spec: FitSpec, place: OnAgents, out: Path | None, grace: str = DEFAULT_G
 def follow(connection: Connection, status: JobStatus) -> Result:
     job, folder = status.id, connection.folder
     try:
-        tell(f"job {job} on {counted(status.sites, 'site')}")
+        where = f'fleet "{status.fleet}"' if status.fleet else counted(status.sites, "site")
+        tell(f"job {job} on {where}")
         narrate = Narration()
         for update in connection.watch(job):
             narrate(update)
@@ -90,6 +91,13 @@ def _holdup(update: Update) -> tuple[str, float]:
     status = update.status
     if status is None:
         return "waiting for the coordinator, which does not answer", _SECONDS_BEFORE_ABSENT
+    if status.held_up:
+        return f"sweep {status.round} is held up: {status.held_up}", _SECONDS_BEFORE_ABSENT
+    if status.fleet:
+        # In tenths, or a large fleet would never hold still for long enough to be told of.
+        tenths = 10 * status.answered // max(status.needed, 1)
+        line = f"sweep {status.round} has {10 * min(tenths, 10)}% of the answers that it needs"
+        return line, _SECONDS_BEFORE_SLOW
     if status.absent:
         line = f"round {status.round} is waiting for {quoted(status.absent)} (not connected)"
         return line, _SECONDS_BEFORE_ABSENT

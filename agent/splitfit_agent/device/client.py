@@ -1,0 +1,83 @@
+"""A device's side of the check-in call. Only a sweep or a new model loads anything heavy."""
+
+import asyncio
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from pathlib import Path
+
+import grpc
+
+from splitfit_agent.device import delivery
+from splitfit_agent.membership.identity import Identity
+from splitfit_core.errors import SplitfitError
+from splitfit_proto.messages.check_in_pb2 import DeviceHello, FromDevice, Goodbye, ToDevice
+from splitfit_proto.services.check_in_pb2_grpc import DevicesStub
+from splitfit_proto.transport.limits import MAX_PUBLISHED_BYTES
+
+Answer = Callable[[list[ToDevice]], Iterable[FromDevice]]
+"""From a sweep's messages to those of its reply. It runs in a thread."""
+
+_Call = grpc.aio.StreamStreamCall[FromDevice, ToDevice]
+
+# Pings find a dead link. This ends a call to a coordinator that answers pings and nothing else.
+_MESSAGE_SECONDS = 600
+
+
+class BrokenOffError(SplitfitError):
+    """The check-in ended before its goodbye. Nothing is lost, and another may be made."""
+
+
+async def check_in(folder: Path, identity: Identity, answer: Answer, *, stays: bool) -> Goodbye:
+    """One call, on a connection of its own. A failure of the call is raised as gRPC's error."""
+
+    def hello() -> FromDevice:
+        return FromDevice(hello=DeviceHello(model=delivery.held(folder), stays=stays))
+
+    async with identity.channel() as channel:
+        call = DevicesStub(channel).CheckIn()
+        await _write(call, hello())
+        while not (message := await _read(call)).HasField("goodbye"):
+            if message.HasField("sweep"):
+                for part in await asyncio.to_thread(answer, [message, *await _chunks(call)]):
+                    await _write(call, part)
+            elif message.HasField("model"):
+                chunks = await _chunks(call, MAX_PUBLISHED_BYTES)
+                model, data = message.model, b"".join(each.more.data for each in chunks)
+                await asyncio.to_thread(delivery.save, folder, model.job, model.digest, data)
+                await _write(call, hello())
+            else:
+                raise BrokenOffError("the coordinator sent what this device does not know.")
+        # To hang up first would cancel the call at the coordinator.
+        await call.code()
+        return message.goodbye
+
+
+async def _chunks(call: _Call, most: int | None = None) -> list[ToDevice]:
+    messages, size = list[ToDevice](), 0
+    while not messages or size < messages[0].more.total:
+        messages.append(message := await _read(call))
+        chunk = message.more
+        stalled = not chunk.data and chunk.total > 0
+        if not message.HasField("more") or chunk.offset != size or stalled:
+            raise BrokenOffError("the parts of the coordinator's message are out of order.")
+        if most is not None and chunk.total > most:
+            raise BrokenOffError(f"the coordinator's model is over {most:,} bytes long.")
+        size += len(chunk.data)
+    return messages
+
+
+async def _read(call: _Call) -> ToDevice:
+    try:
+        async with asyncio.timeout(_MESSAGE_SECONDS):
+            message = await call.read()
+    except TimeoutError:
+        raise BrokenOffError("the coordinator stopped answering.") from None
+    if not isinstance(message, ToDevice):
+        raise BrokenOffError("the coordinator hung up.")
+    return message
+
+
+async def _write(call: _Call, message: FromDevice) -> None:
+    # A write fails only when the call has, and reading reports why.
+    with suppress(asyncio.InvalidStateError, grpc.aio.AioRpcError):
+        await call.write(message)
