@@ -11,10 +11,11 @@ from msgspec.structs import replace
 from splitfit import engines, extensions
 from splitfit.engines import local_sites
 from splitfit.engines.local_sites import LocalSites
+from splitfit.inputs.converting import refuse_unknown
 from splitfit.inputs.data import first_column, table_of
 from splitfit.inputs.idle_options import idle_options
 from splitfit.inputs.keywords import FitOptions, Reading
-from splitfit.inputs.options import refuse_unknown, spec_of
+from splitfit.inputs.options import spec_of
 from splitfit.inputs.reading import is_file, read_options, refuse_reading, refuse_without_a_file
 from splitfit.model import Model
 from splitfit.outputs.convergence import warn_of
@@ -73,9 +74,7 @@ def fit(
                 )
             refuse_reading(reading)
             if spec.fleet and (agents or grace is not None):
-                raise InputError(
-                    "agents and grace cannot go with a fleet, whose devices all count."
-                )
+                raise InputError("a fleet's job takes no agents or grace; see coverage.")
             result = sites.run(spec, agents, deadline, grace, on_progress)
         else:
             if agents or deadline or grace or spec.min_sites:

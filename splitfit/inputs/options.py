@@ -1,13 +1,11 @@
 """A fit's options, as both the command line and Python name them, and the spec that they make."""
 
 import math
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from typing import Any, TypeVar, get_origin
-
-import msgspec
-import numpy as np
+from collections.abc import Mapping, Sequence
+from typing import Any, get_origin
 
 from splitfit.inputs import bounds_file
+from splitfit.inputs.converting import converted, names_of, plain
 from splitfit_core.errors import InputError
 from splitfit_core.job import options as parts
 from splitfit_core.job.declaration import flag, options_of
@@ -15,9 +13,6 @@ from splitfit_core.job.methods import SELECTABLE
 from splitfit_core.job.privacy import Privacy
 from splitfit_core.job.public_columns import PublicColumns
 from splitfit_core.job.spec import FitSpec
-from splitfit_core.text import nearest
-
-Kind = TypeVar("Kind")
 
 _DECLARED = options_of(parts.Options)
 
@@ -43,34 +38,6 @@ def spec_of(target: str, options: Mapping[str, object]) -> FitSpec:
     if privacy is not None:
         PublicColumns(spec)
     return spec
-
-
-def converted(options: Mapping[str, object], kind: type[Kind]) -> Kind:
-    try:
-        return msgspec.convert(options, kind)
-    except msgspec.ValidationError as error:
-        raise InputError(f"an option has the wrong type: {error}.") from None
-
-
-def refuse_unknown(names: Iterable[str], known: Collection[str]) -> None:
-    """As Python itself would, were the keywords spelled out in the signature."""
-    for name in sorted(set(names).difference(known)):
-        near = nearest(name, known)
-        raise TypeError(f'there is no option "{name}"' + (f'; try "{near}"' if near else ""))
-
-
-def plain(options: Mapping[str, object]) -> dict[str, Any]:
-    """Those that are not None, with NumPy's scalars as Python's."""
-    return {
-        name: value.item() if isinstance(value, np.generic) else value
-        for name, value in options.items()
-        if value is not None
-    }
-
-
-def names_of(names: object) -> tuple[str, ...]:
-    listed = np.atleast_1d(np.array(names, object))
-    return tuple(str(int(name) if isinstance(name, bool | np.bool_) else name) for name in listed)
 
 
 def _method(chosen: dict[str, Any], private: bool) -> str:

@@ -5,8 +5,8 @@ from os import PathLike
 
 import msgspec
 
+from splitfit.inputs.converting import converted, names_of, plain, refuse_unknown
 from splitfit.inputs.keywords import Reading
-from splitfit.inputs.options import converted, names_of, plain, refuse_unknown
 from splitfit_agent.files.read_options import DETECT, ReadOptions
 from splitfit_core.errors import InputError
 from splitfit_core.text import as_read

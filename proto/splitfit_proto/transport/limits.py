@@ -39,7 +39,7 @@ MAX_CHECK_INS = 1_000
 """Check-ins in hand at once. Devices that are turned away try again."""
 
 MAX_REPLY_BYTES_IN_HAND = 64 * 2**20
-"""Devices' replies on their way to the disk. Others wait to be read, and a larger one goes alone."""
+"""Devices' replies on their way to the disk. Others wait, and a larger one goes alone."""
 
 
 def chunk_bytes(sites: int) -> int:

@@ -51,7 +51,7 @@ class OnAgents:
     ] = None
     deadline: Annotated[
         str,
-        Option(metavar="TIME", help="How long one round may wait for a site, or a fleet's job run."),
+        Option(metavar="TIME", help="How long a round may wait for a site, or a fleet's job run."),
     ] = "24h"
     detach: Annotated[bool, Option("--detach", help="Print the job's id and return.")] = False
 
