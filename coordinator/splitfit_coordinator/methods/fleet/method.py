@@ -5,7 +5,7 @@ from msgspec.structs import replace
 
 from splitfit_coordinator.methods.fleet import columns, least_squares, products
 from splitfit_coordinator.methods.fleet.newton import MOST_SWEEPS, Newton
-from splitfit_coordinator.methods.fleet.standing import Standing
+from splitfit_coordinator.methods.fleet.standing import Standing, unheard
 from splitfit_coordinator.setup import cells, means
 from splitfit_core.columns.coding import Coding
 from splitfit_core.fleet.sweeps import FEWEST_DEVICES, Plan, Tally
@@ -72,11 +72,9 @@ class Fleet(Struct, tag=True):
         census = tally.census
         summed = products.Products.of(self.spec, self.set_up.coding, tally)
         outcome = least_squares.solve(summed, tally.sums)
-        excused = sum(n for reason, n in census.left_out.items() if reason != "too few newcomers")
-        unheard = census.live - len(census.counted) - excused
         self.gatherings += 1
-        last = tally.sweep >= (self.spec.max_rounds or MOST_SWEEPS)
-        if unheard >= FEWEST_DEVICES and self.gatherings <= _MOST_GATHERINGS and not last:
+        more = self.gatherings <= _MOST_GATHERINGS and tally.sweep < (self.spec.max_rounds or MOST_SWEEPS)
+        if more and unheard(census) >= FEWEST_DEVICES:
             outcome = replace(outcome, status="deadline")
         self.standing = Standing(outcome, dict.fromkeys(census.counted, 0), len(census.counted))
         return replace(progress, objective=outcome.objective, gap=outcome.gap)

@@ -19,11 +19,11 @@ from splitfit_coordinator.methods.admm.plan import Plan as Traits
 from splitfit_coordinator.methods.admm.polish import NewtonStep
 from splitfit_coordinator.methods.fleet import pulls
 from splitfit_coordinator.methods.fleet.products import Products
-from splitfit_coordinator.methods.fleet.pulls import Pooled
-from splitfit_coordinator.methods.fleet.standing import Standing, unforeseen_warnings
+from splitfit_coordinator.methods.fleet.pulls import Kind, Pooled
+from splitfit_coordinator.methods.fleet.standing import Standing, unforeseen_warnings, unheard
 from splitfit_core.arrays import Array
 from splitfit_core.errors import SplitfitError
-from splitfit_core.fleet.sweeps import Plan, Tally
+from splitfit_core.fleet.sweeps import FEWEST_DEVICES, Plan, Tally
 from splitfit_core.results.model import Progress, Status
 
 MOST_SWEEPS = 100
@@ -33,7 +33,7 @@ _FAR = 1e-2
 """After a step that promises more than this, the old pulls are no use."""
 _SETTLED = 1e-6
 """A smaller step is taken without another sweep."""
-_SPOILT = 1e-6
+_SPOILT = 1e-5
 """What stale pulls may be reckoned to cost."""
 _OVERSHOT = 0.01
 """A step that raised the objective by this much is halved."""
@@ -44,7 +44,7 @@ _EXACT = 1e-14
 
 _LONGEST_MOVE = 2.0
 """Of the predictor's root mean square in one step, until the predictor itself is larger."""
-_PATIENCE = 3
+_PATIENCE = 4
 """A device that has missed this many sweeps is not waited for."""
 _MOST_RESTARTS = 4
 _MOST_PROOFS = 3
@@ -58,12 +58,13 @@ class Newton(Struct):
     base: Array
     step: Array
     """From `base`. z is at its end, unless it was shortened."""
-    fresh: bool = True
+    kind: Kind = "fresh"
     lasting: bool = False
     """Whether the opening, in which every sum is fresh, is over."""
     anchors: dict[int, Array] = {}
     """The z of each sweep that the running sum has pulls from."""
-    decrement: float = math.inf
+    share: float = math.inf
+    """The last Newton decrement, over the objective."""
     promised: float = 0.0
     """The fall in the objective from `base` to z, by the quadratic model."""
     restarts: int = 0
@@ -74,13 +75,13 @@ class Newton(Struct):
     @staticmethod
     def begin(products: Products) -> "Newton":
         start = products.problem.start()
-        newton = Newton(products.problem, products.gram, start, start, 0 * start)
-        newton._move(products.first_step() - start)
+        newton = Newton(products.problem, products.gram, start, start, products.first_step() - start)
+        newton.z = newton._after(newton.step)
         return newton
 
     @property
     def plan(self) -> Plan:
-        return pulls.plan(self.problem, self.z, self.base, self.step, self.fresh)
+        return pulls.plan(self.problem, self.z, self.base, self.step, self.kind)
 
     def back_off(self) -> None:
         """After an overflow."""
@@ -96,39 +97,56 @@ class Newton(Struct):
         """There is no standing if the last step went wrong."""
         made = Counter(tally.census.counted.values())
         self.anchors = {sweep: self.anchors.get(sweep, self.z) for sweep in made}
-        pooled = self._pooled(tally)
-        newton, whole = NewtonStep.at(pooled.problem, pooled.point), set(made) == {tally.sweep}
+        current = {sweep for sweep, z in self.anchors.items() if np.array_equal(z, self.z)}
+        pooled, whole = self._pooled(tally), current == set(made)
+        newton = NewtonStep.at(pooled.problem, pooled.point)
         gap = pooled.gap() if whole else None
         progress = Progress(
             round=tally.sweep,
-            step="fresh" if self.fresh else "lasting",
+            step=self.kind,
             objective=pooled.point.objective,
             gap=gap,
             primal_residual=0.0,
             dual_residual=float(np.linalg.norm(newton.direction)),
         )
-        excess = float(pooled.sums["excess"]) * made.total() / max(tally.heard, 1)
-        if self.promised and excess > self.promised + _OVERSHOT * pooled.size:
+        if self._overshot(pooled, tally):
             self._shorten()
             return progress, None
 
-        spoilage = self._spoilage(pooled, self.z + newton.direction, made)
-        lost = sum(cost for sweep, cost in spoilage.items() if tally.sweep - sweep >= _PATIENCE)
-        restarts = lost > _SPOILT * pooled.size and self.restarts < _MOST_RESTARTS
-        awaited = sum(spoilage.values()) - lost > _SPOILT * pooled.size
-        status = self._status(pooled, newton, gap, whole, restarts or awaited)
-        self._choose_sum(newton.decrement / pooled.size, whole, restarts)
-        self._move(newton.direction)
-        move = self.z - self.base
-        after = pooled.loss_after(move) + self.problem.penalty.value(self.z)
-        self.promised = max(pooled.point.objective - after, 0.0)
+        z, share = self._after(newton.direction), newton.decrement / pooled.size
+        # Once the steps stop shrinking, they only follow the changing choice of devices.
+        self.lasting |= share <= _FAR or share > self.share
+        self.share = share
+        costs = self._spoilage(pooled, z, made)
+        lost = sum(cost for sweep, cost in costs.items() if tally.sweep - sweep >= _PATIENCE)
+        restarts = lost > _SPOILT and self.restarts < _MOST_RESTARTS
+        gathers = self.kind == "fresh" and self.lasting and unheard(tally.census) >= FEWEST_DEVICES
+        doubtful = sum(costs.values()) - (0 if self.restarts < _MOST_RESTARTS else lost) > _SPOILT
+        status = "deadline" if gathers else self._status(pooled, newton, gap, whole, doubtful)
 
-        outcome = self._outcome(pooled, status, gap, whole)
-        if lost > _SPOILT * pooled.size and not restarts:
+        outcome = self._outcome(pooled, z, status, gap)
+        if status == "settled" and lost > _SPOILT:
             note = "Some pulls were made far from this model, so it may be off their optimum."
             outcome = replace(outcome, warnings=(*outcome.warnings, note))
-        ages = {device: tally.sweep - sweep for device, sweep in tally.census.counted.items()}
+        ages = {
+            device: 0 if sweep in current else tally.sweep - sweep
+            for device, sweep in tally.census.counted.items()
+        }
+        if gathers:
+            self.kind = "newcomers"
+        else:
+            self.kind = "fresh" if restarts or not self.lasting else "changes"
+            self.restarts += restarts
+            self.promised = max(pooled.point.objective - pooled.objective_at(z), 0.0)
+            self.base, self.step, self.z = self.z, newton.direction, z
         return progress, Standing(outcome, ages, self.problem.sites)
+
+    def _overshot(self, pooled: Pooled, tally: Tally) -> bool:
+        """The devices that were heard say how far their loss is above its last model."""
+        if not self.promised or self.kind == "newcomers":
+            return False
+        excess = float(pooled.sums["excess"]) * len(tally.census.counted) / tally.heard
+        return excess > self.promised + _OVERSHOT * pooled.size
 
     def _pooled(self, tally: Tally) -> Pooled:
         pooled = Pooled.at(self.z, self.problem, tally.sums)
@@ -148,7 +166,7 @@ class Newton(Struct):
         for sweep, devices in made.items():
             move = z - self.anchors[sweep]
             bend = float(move @ pooled.hessian @ move)
-            costs[sweep] = devices / made.total() * bend * self._length(move) ** 2 / 8
+            costs[sweep] = devices / made.total() * bend * self._length(move) ** 2 / 8 / pooled.size
         return costs
 
     def _status(
@@ -173,41 +191,33 @@ class Newton(Struct):
                 return "deadline"
         return "optimal" if certified else "settled"
 
-    def _choose_sum(self, share: float, whole: bool, restarts: bool) -> None:
-        # Once the steps stop shrinking, they only follow the changing choice of devices.
-        self.lasting |= share <= _FAR or share > self.decrement
-        self.fresh, self.decrement = restarts or not self.lasting, share
-        self.restarts += restarts
-
-    def _outcome(self, pooled: Pooled, status: Status, gap: float | None, whole: bool) -> Outcome:
+    def _outcome(self, pooled: Pooled, z: Array, status: Status, gap: float | None) -> Outcome:
         """A certificate is for the z that was asked about. Otherwise the step from it is better."""
         problem, traits = pooled.problem, Traits(self.problem)
-        stays = status in ("optimal", "separable")
-        z = self.base if stays else self.z
-        loss = pooled.loss_after(z - self.base)
+        z = self.z if status in ("optimal", "separable") else z
+        objective = pooled.objective_at(z)
         errors = None
         if traits.infers and status in ("optimal", "settled"):
-            totals = pooled.sums | {"loss": np.array(loss)}
+            totals = pooled.sums | {"loss": np.array(objective)}
             errors = inference.infer(problem, z, pooled.hessian, totals)
         return Outcome(
             problem,
             z,
             status,
-            loss + problem.penalty.value(z),
+            objective,
             gap if status == "optimal" else None,
             traits.tol,
             inference=errors,
             warnings=tuple(unforeseen_warnings(float(pooled.sums["unforeseen"]))),
         )
 
-    def _move(self, step: Array) -> None:
+    def _after(self, step: Array) -> Array:
         """Rows that the model is sure of have no curvature, so a step can be far too long."""
         reach = max(_LONGEST_MOVE, self._length(self.z, centred=True))
-        self.base, self.step = self.z, step
-        self.z = self.z + step * reach / max(self._length(step), reach)
+        return self.z + step * reach / max(self._length(step), reach)
 
     def _shorten(self) -> None:
-        self.z, self.fresh = (self.base + self.z) / 2, True
+        self.z, self.kind = (self.base + self.z) / 2, "fresh"
         self.promised /= 2
 
     def _length(self, move: Array, centred: bool = False) -> float:

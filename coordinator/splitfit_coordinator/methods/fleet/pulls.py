@@ -4,6 +4,8 @@ Every array is part of the pull, so that a later sweep opens only its change. Su
 each sweep's devices, nearly the same arrays would be equations to solve for one device's.
 """
 
+from typing import Literal
+
 import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
@@ -19,11 +21,14 @@ from splitfit_core.fleet.sweeps import Plan
 from splitfit_core.job.sums import fixed128, fixed512
 from splitfit_core.numerics.symmetric import from_triangle, triangle_length
 
+Kind = Literal["fresh", "newcomers", "changes"]
+"""Of sweep. The last two add to the running sum, and "changes" asks its members too."""
+
 _MEANS = ("constant", "pull", "hessian", "least_loss", "conjugates", "correlations")
 """Devices divide these by the set-up's total weight, and the covered rows have another."""
 
 
-def plan(problem: Problem, z: Array, base: Array, step: Array, fresh: bool) -> Plan:
+def plan(problem: Problem, z: Array, base: Array, step: Array, kind: Kind) -> Plan:
     """`base` is the last z, and `step` the Newton step from there, which gives the dual point."""
     traits, size = Traits(problem), problem.size
     counts = ["rows", "total_weight", "rows_left_out", "rows_unnamed", "unforeseen"]
@@ -40,7 +45,7 @@ def plan(problem: Problem, z: Array, base: Array, step: Array, fresh: bool) -> P
     others = map(fixed512, ("excess", "overflows", *["escaping"] * traits.may_separate))
     inputs = {"z": z, "newton_base": base, "newton_step": step}
     query = problem.query("pull", inputs, (*pulls, *others))
-    return Plan(query, tuple(field.name for field in pulls), fresh)
+    return Plan(query, tuple(field.name for field in pulls), kind == "fresh", kind == "newcomers")
 
 
 class Pooled(Struct, frozen=True):
@@ -82,8 +87,10 @@ class Pooled(Struct, frozen=True):
         objective = self.point.objective
         return max(min(abs(objective), objective - float(self.sums["least_loss"])), 1e-12)
 
-    def loss_after(self, move: Array) -> float:
-        return self.point.loss + float((self.point.gradient + self.hessian @ move / 2) @ move)
+    def objective_at(self, z: Array) -> float:
+        move = z - self.point.z
+        rise = float((self.point.gradient + self.hessian @ move / 2) @ move)
+        return self.point.loss + rise + self.problem.penalty.value(z)
 
     def gap(self) -> float | None:
         """It holds only if every pull was made at this z."""

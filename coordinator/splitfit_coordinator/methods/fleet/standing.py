@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from msgspec import Struct
 
 from splitfit_coordinator.linear.outcome import Outcome
+from splitfit_core.fleet.sweeps import Census
 from splitfit_core.text import counted
 
 
@@ -18,6 +19,12 @@ class Standing(Struct, frozen=True):
     @property
     def ended(self) -> bool:
         return self.outcome.status != "deadline"
+
+
+def unheard(census: Census) -> int:
+    """At least so many live devices could still join the sum."""
+    excused = sum(n for reason, n in census.left_out.items() if reason != "too few newcomers")
+    return census.live - len(census.counted) - excused
 
 
 def unforeseen_warnings(devices: float) -> Iterator[str]:
