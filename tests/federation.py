@@ -81,7 +81,7 @@ class Federation:
         self.jobs = Jobs(
             self.state, served.hub, FleetJobs(self.fleets, Keepers(), served.authority)
         )
-        self.roster = FleetRoster(served.authority, Publishing(self.state))
+        self.roster = FleetRoster(served.authority, Publishing(self.state), self.fleets.attendance)
         add_job_service(served.server, self.jobs, self.roster)
         await self.jobs.resume()
         await served.server.start(served.address)

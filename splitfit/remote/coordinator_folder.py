@@ -1,5 +1,6 @@
 """What the operator gets from the coordinator's own folder: a certificate, and what is stored."""
 
+import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from itertools import count, takewhile
@@ -85,11 +86,16 @@ def result(folder: Path, job: str) -> list[tuple[str, bytes]]:
 
 @contextmanager
 def _roster(folder: Path) -> Iterator["FleetRoster"]:
+    from splitfit_coordinator.fleet.attendance import Attendance
     from splitfit_coordinator.fleet.publishing import Publishing
     from splitfit_coordinator.jobs.fleet_roster import FleetRoster
 
-    with closing(Authority(folder)) as issuer, closing(Publishing(folder)) as publishing:
-        yield FleetRoster(issuer, publishing)
+    with (
+        closing(Authority(folder)) as issuer,
+        closing(Publishing(folder)) as publishing,
+        closing(Attendance(folder, issuer.fleets.enrolled, time.time())) as attendance,
+    ):
+        yield FleetRoster(issuer, publishing, attendance)
 
 
 def _store(folder: Path) -> "closing[Store]":

@@ -67,7 +67,7 @@ async def running_coordinator(
         running.callback(CheckIns(server, fleets, publishing).close)
         jobs = Jobs(folder, server.hub, FleetJobs(fleets, keepers, authority))
         running.push_async_callback(jobs.close)
-        roster = FleetRoster(authority, publishing)
+        roster = FleetRoster(authority, publishing, fleets.attendance, keepers)
         add_job_service(server, jobs, roster)
         running.push_async_callback(server.stop)
         running.callback(add_keeper_service(server, keepers, authority).hang_up)

@@ -1,10 +1,12 @@
 """Fleets as analysts and the operator see them: who is enrolled, who is live, who holds what."""
 
+import time
 from collections import Counter
-from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from splitfit_coordinator.fleet.attendance import Attendance
+from splitfit_coordinator.fleet.keepers import Keepers
 from splitfit_coordinator.fleet.publishing import Publishing
 from splitfit_coordinator.membership.authority import Authority
 from splitfit_core.fleet.status import NO_MODEL, OTHER_MODEL, DeviceStatus, FleetStatus, Holding
@@ -12,14 +14,14 @@ from splitfit_core.fleet.status import NO_MODEL, OTHER_MODEL, DeviceStatus, Flee
 MOST_MODELS_LISTED = 8
 
 
-class Sighting(NamedTuple):
+class _Sighting(NamedTuple):
     live: bool = False
     last_seen: float | None = None
     digest: str = ""
     """Of the model that the device held then."""
 
 
-_NEVER = Sighting()
+_NEVER = _Sighting()
 
 
 @dataclass(frozen=True)
@@ -28,16 +30,18 @@ class FleetRoster:
 
     authority: Authority
     publishing: Publishing
-    sightings: Callable[[str, Collection[str]], Mapping[str, Sighting]] = lambda *_: {}
-    """Given a fleet and its enrolled devices, those that have ever checked in."""
-    connected_keepers: Callable[[], Collection[str]] = tuple
+    attendance: Attendance
+    keepers: Keepers = field(default_factory=Keepers)
+
+    def connected_keepers(self) -> list[str]:
+        return [key.keeper for key in self.keepers.keys()]  # noqa: SIM118 (public keys)
 
     def statuses(self) -> list[FleetStatus]:
         return [self.status(fleet) for fleet in self.authority.fleets.names()]
 
     def status(self, fleet: str) -> FleetStatus:
         roll, enrolled = self.authority.fleets.roll(fleet), self.authority.fleets.enrolled(fleet)
-        seen, jobs = self.sightings(fleet, enrolled), self._jobs_by_digest(fleet)
+        seen, jobs = self._sightings(fleet), self._jobs_by_digest(fleet)
         latest = self.publishing.published(fleet)
         published = latest.job if latest else None
         sightings = [seen.get(device, _NEVER) for device in enrolled]
@@ -61,8 +65,7 @@ class FleetRoster:
     def devices(self, fleet: str) -> list[DeviceStatus]:
         self.authority.fleets.require(fleet)
         members = self.authority.fleets.devices(fleet)
-        enrolled = {each.name for each in members if each.state == "enrolled"}
-        seen, jobs = self.sightings(fleet, enrolled), self._jobs_by_digest(fleet)
+        seen, jobs = self._sightings(fleet), self._jobs_by_digest(fleet)
         statuses = []
         for member in members:
             assert member.state != "invited"
@@ -71,13 +74,21 @@ class FleetRoster:
                 DeviceStatus(
                     name=member.name,
                     standing=member.state,
-                    live=sighting.live and member.name in enrolled,
+                    live=sighting.live,
                     last_seen=sighting.last_seen,
                     model=jobs.get(sighting.digest, OTHER_MODEL),
                     fingerprint=member.fingerprint or "",
                 )
             )
         return statuses
+
+    def _sightings(self, fleet: str) -> dict[str, _Sighting]:
+        """Of the devices that have ever checked in."""
+        return {
+            device: _Sighting(live, habits.checked_in, habits.model)
+            for device, (live, habits) in self.attendance.listing(fleet, time.time()).items()
+            if habits.checked_in
+        }
 
     def _jobs_by_digest(self, fleet: str) -> dict[str, str]:
         return {"": NO_MODEL, **self.publishing.jobs(fleet)}

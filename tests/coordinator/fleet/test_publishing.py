@@ -1,12 +1,14 @@
 import hashlib
+import time
 from contextlib import closing
 from pathlib import Path
 
 import pytest
 from msgspec.structs import replace
 
+from splitfit_coordinator.fleet.attendance import Attendance
 from splitfit_coordinator.fleet.publishing import Publishing
-from splitfit_coordinator.jobs.fleet_roster import MOST_MODELS_LISTED, FleetRoster, Sighting
+from splitfit_coordinator.jobs.fleet_roster import MOST_MODELS_LISTED, FleetRoster
 from splitfit_coordinator.membership.authority import Authority
 from splitfit_coordinator.web.pages.rendering import render
 from splitfit_coordinator.web.status.metrics import exposition
@@ -69,20 +71,20 @@ def test_a_large_fleet_with_many_models_is_summed_up_in_a_few_lines(publishing, 
         for job in range(21):
             publishing.publish("f", f"job{job}", model(job), "ann")
         *earlier, latest = publishing.jobs("f")
-        seen = {
-            name: Sighting(n < 700, 1.0, earlier[n % 20]) for n, name in enumerate(names[:2000])
-        }
-        seen[names[0]], seen[names[-1]] = Sighting(True, 1.0, latest), Sighting(True, 1.0, latest)
-        [fleet] = FleetRoster(authority, publishing, lambda *_: seen).statuses()
+        with closing(Attendance(tmp_path, authority.fleets.enrolled, time.time())) as attendance:
+            for n, name in enumerate([*names[:2_000], names[-1]]):
+                digest = earlier[n % 20] if n % 2_000 else latest
+                attendance.arrive("f", name, time.time(), digest, stays=False)
+            [fleet] = FleetRoster(authority, publishing, attendance).statuses()
 
-    assert (fleet.enrolled, fleet.live, fleet.revoked, fleet.uses_left) == (2_001, 700, 1, 498)
+    assert (fleet.enrolled, fleet.live, fleet.revoked, fleet.uses_left) == (2_001, 2_000, 1, 498)
     held = {each.job: each.devices for each in fleet.models}
     assert (held["job20"], held["(none)"], sum(held.values())) == (1, 1, 2_001)
     assert len(held) == MOST_MODELS_LISTED + 3
     page = render("overview.html", sites=[], jobs=[], fleets=[fleet])
     measured = exposition(Overview([], [], [fleet])).decode()
-    assert "700 of 2,001" in page
+    assert "2,000 of 2,001" in page
     assert "job20</a> (published): 1<" in page
-    assert 'splitfit_fleet_live_devices{fleet="f"} 700.0' in measured
+    assert 'splitfit_fleet_live_devices{fleet="f"} 2000.0' in measured
     assert 'splitfit_fleet_model_devices{fleet="f",job_id="job20"} 1.0' in measured
     assert len(page) + len(measured) < 8_000

@@ -51,6 +51,14 @@ def exposition(overview: Overview) -> bytes:
     gauge("job_round", "The round that is open.", "job_id", {job.id: job.round for job in jobs})
     awaited = {job.id: len(job.waiting_for) for job in jobs}
     gauge("job_awaited_sites", "Sites that have yet to answer.", "job_id", awaited)
+    for field, meaning in (
+        ("answered", "Devices that have answered the open sweep."),
+        ("needed", "Answers that will close the open sweep."),
+    ):
+        sweeps = {job.id: getattr(job, field) for job in jobs if job.fleet}
+        gauge(f"job_{field}_devices", meaning, "job_id", sweeps)
+    held_up = {job.id: bool(job.held_up) for job in jobs if job.fleet}
+    gauge("job_held_up", "1 if the open sweep cannot close for now.", "job_id", held_up)
 
     latest = {job.status.id: job.latest for job in overview.jobs if job.latest is not None}
     for field in ("gap", "primal_residual", "dual_residual"):
