@@ -1,9 +1,6 @@
 """The gRPC client: it dials the coordinator, holds one stream, and dials again when it breaks."""
 
 import asyncio
-import logging
-import random
-import time
 from concurrent.futures import ThreadPoolExecutor
 from typing import NoReturn
 
@@ -12,19 +9,11 @@ import grpc
 from splitfit_agent.daemon.heap import trimmed_if_heavy
 from splitfit_agent.daemon.protocol import SiteProtocol
 from splitfit_agent.membership.identity import Identity
-from splitfit_agent.membership.refusals import RefusedError
-from splitfit_core.errors import SplitfitError
+from splitfit_agent.membership.staying import Redialler, keep_renewed
 from splitfit_proto.messages.stream_pb2 import DESCRIPTOR, ToSite
-from splitfit_proto.transport.channels import MAX_BACKOFF_SECONDS
 from splitfit_proto.transport.outbox import Outbox
 
-log = logging.getLogger(__name__)
-
 _ATTEND = f"/{DESCRIPTOR.services_by_name['Sites'].full_name}/Attend"
-_FIRST_BACKOFF_SECONDS = 0.1
-_RENEWAL_RETRY_SECONDS = 60
-# A sleep does not count the time that the machine was suspended.
-_LONGEST_SLEEP_SECONDS = 3600
 
 
 class Client:
@@ -35,49 +24,18 @@ class Client:
         self._shared_thread = thread
         self._protocol = protocol
         self._identity = identity
-        self._loss_logged = False
+        self._redialler = Redialler(identity)
         # A thread for each job keeps its messages in order, across streams too, and keeps a slow
         # job from holding up the others.
         self._threads: dict[str, ThreadPoolExecutor] = {}
 
     async def run(self) -> NoReturn:
         """Serve until cancelled. Raises RefusedError if only a new invitation can help."""
-        backoff = _FIRST_BACKOFF_SECONDS
         try:
-            while True:
-                dialled = time.monotonic()
-                try:
-                    await self._attend()
-                except grpc.aio.AioRpcError as error:
-                    self._lose(self._identity.explain(error))
-                # Not on every connection, or two agents under one name would oust each other in
-                # a tight loop.
-                if time.monotonic() - dialled > MAX_BACKOFF_SECONDS:
-                    backoff = _FIRST_BACKOFF_SECONDS
-                # Jitter spreads out a fleet that lost its coordinator at the same moment.
-                await asyncio.sleep(backoff * random.uniform(0.5, 1))
-                backoff = min(2 * backoff, MAX_BACKOFF_SECONDS)
+            await self._redialler.run(self._attend)
         finally:
             for job in list(self._threads):
                 self._release_thread(job, cancel=True)
-
-    def _lose(self, error: SplitfitError) -> None:
-        if isinstance(error, RefusedError):
-            raise error from None
-        level = logging.DEBUG if self._loss_logged else logging.WARNING
-        log.log(level, "%s Trying again until it answers.", error)
-        self._loss_logged = True
-
-    async def _keep_renewed(self) -> NoReturn:
-        while True:
-            try:
-                await self._identity.renew_if_due()
-                wait = self._identity.renewal_time - time.time()
-            except SplitfitError as error:
-                log.warning("cannot renew the certificate yet: %s", error)
-                wait = _RENEWAL_RETRY_SECONDS
-            # On a clock that is far ahead, even a new certificate is due.
-            await asyncio.sleep(min(max(wait, 1), _LONGEST_SLEEP_SECONDS))
 
     async def _attend(self) -> None:
         # Answers go only to the stream that asked. A new stream is asked again.
@@ -91,11 +49,10 @@ class Client:
             try:
                 async for message in call:
                     if message.HasField("welcome"):
-                        log.info("connected to %s", self._identity.address)
-                        self._loss_logged = False
+                        self._redialler.connected()
                         self._protocol.coordinator_revision = message.welcome.revision
                         if len(tasks) == 1:
-                            tasks.append(asyncio.create_task(self._keep_renewed()))
+                            tasks.append(asyncio.create_task(keep_renewed(self._identity)))
                         for end in self._protocol.missed_ends(message.welcome, *self._threads):
                             self._hand_over(end, outbox)
                     else:

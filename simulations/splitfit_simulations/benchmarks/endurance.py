@@ -22,8 +22,8 @@ _RELAYS_SOCKETS = 2
 
 # An agent that keeps being cut off waits up to 5 s to dial again. Only that wait is shortened.
 _IMPATIENT_SPLITFIT = """
-import sys, splitfit.cli, splitfit_agent.daemon.client
-splitfit_agent.daemon.client.MAX_BACKOFF_SECONDS = 0.01
+import sys, splitfit.cli, splitfit_agent.membership.staying
+splitfit_agent.membership.staying.MAX_BACKOFF_SECONDS = 0.01
 sys.exit(splitfit.cli.main())
 """
 

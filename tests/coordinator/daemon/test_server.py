@@ -214,8 +214,8 @@ async def test_a_computation_that_outlasts_many_pings_keeps_its_stream(monkeypat
 @on_a_loop
 async def test_an_agent_logs_an_absence_once_and_is_back_within_seconds(monkeypatch, caplog):
     # However long the absence, the wait has reached its cap. A lower cap only gets there sooner.
-    monkeypatch.setattr("splitfit_agent.daemon.client.MAX_BACKOFF_SECONDS", 0.1)
-    caplog.set_level(logging.DEBUG, "splitfit_agent.daemon.client")
+    monkeypatch.setattr("splitfit_agent.membership.staying.MAX_BACKOFF_SECONDS", 0.1)
+    caplog.set_level(logging.DEBUG, "splitfit_agent.membership.staying")
     async with serving() as served, served.attending(EchoSite("a")):
         await until(lambda: "connected to" in caplog.text)
         await served.server.stop()
