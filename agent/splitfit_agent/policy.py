@@ -102,6 +102,11 @@ class Policy(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
         """In a fleet's sum."""
         return max(self.min_sites, FEWEST_DEVICES)
 
+    @property
+    def takes_fleets(self) -> bool:
+        """Any devices may share a fleet's sum, so a list of who may cannot be obeyed."""
+        return self.sites is None and self.peers is None
+
     def check_job(self, site: str, opening: Opening) -> None:
         spec, count = opening.spec, len(opening.sites)
         # A private reply in a fleet's job has no noise until the keepers add it.
@@ -132,9 +137,9 @@ class Policy(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
         if not sweep.spec.fleet:
             raise InputError("the sweep's job is not a fleet's.")
         self._check_subject(sweep.analyst, sweep.spec)
-        for rule in ("sites", "peers"):
-            if getattr(self, rule) is not None:
-                raise PolicyError.of(rule, "any devices may share a fleet's sum")
+        if not self.takes_fleets:
+            rule = "peers" if self.sites is None else "sites"
+            raise PolicyError.of(rule, "any devices may share a fleet's sum")
         self._check_disclosure(sweep.spec)
         _allow("keepers", self.keepers, (key.keeper for key in sweep.keepers))
         if sweep.plan.query is not None:

@@ -127,6 +127,8 @@ def in_plain_words(
     policy: Policy, steps: Mapping[str, Iterable[SiteStep]], *, table: bool, installs: bool
 ) -> dict[str, list[str]]:
     """Lines under headings, for a site with a `table`, `installs` or both. `steps` is by method."""
+    if not table and not installs:
+        return _of_a_keeper(policy)
     methods = [name for name in _allowed(policy) if (installs if _is_installed(name) else table)]
     taken = [step for name in methods for step in steps[name]]
     fields = [each for step in taken for each in (*step.fields.values(), *step.inputs.values())]
@@ -157,6 +159,19 @@ def in_plain_words(
     return {heading: lines for heading, lines in sections.items() if lines}
 
 
+def _of_a_keeper(policy: Policy) -> dict[str, list[str]]:
+    methods = [name for name in _allowed(policy) if METHODS[name].on_fleets and policy.takes_fleets]
+    rules = [f"{key}: {KEYS[key](getattr(policy, key))}" for key in ("columns", "analysts")]
+    rules.append(f"min_sites: It opens only sums of {policy.fewest_devices} devices or more.")
+    if policy.keepers is not None:
+        rules.append(f"keepers: A job's keepers must be among {quoted(sorted(policy.keepers))}.")
+    return {
+        "It opens fleets' sums for these methods": [", ".join(methods) or "none"],
+        "The coordinator reads": ["one sum of masks for each sweep, and whose seals are not valid"],
+        "Its rules": rules,
+    }
+
+
 def _allowed(policy: Policy) -> Iterator[str]:
     for name, method in METHODS.items():
         needs = [getattr(policy, rule) for rule, _ in method.rules]
@@ -164,6 +179,8 @@ def _allowed(policy: Policy) -> Iterator[str]:
         needs.append(policy.budget is None or _is_private(name))
         if method.splits_columns:
             needs.append(policy.allow_revealing_target or policy.allow_revealing_columns)
+        if "fleet" in method.needs.options:
+            needs.append(policy.takes_fleets)
         if all(needs):
             yield name
 

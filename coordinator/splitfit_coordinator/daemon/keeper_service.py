@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from collections.abc import AsyncIterator, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import grpc
 import numpy as np
@@ -106,7 +106,7 @@ class _Link:
         answer = asyncio.Future[list[FromKeeper]]()
         self._questions.put_nowait(_Question(messages, room, answer))
         try:
-            await asyncio.wait([answer, self.dropped], return_when=asyncio.FIRST_COMPLETED)
+            await _first_of(answer, self.dropped)
         finally:
             unanswered = answer.cancel()
         if unanswered:
@@ -140,7 +140,7 @@ class KeeperService(KeepersServicer):
         log.info('keeper "%s" connected', name)
         try:
             with self._keepers.connected(link):
-                await asyncio.wait([*tasks, link.dropped], return_when=asyncio.FIRST_COMPLETED)
+                await _first_of(*tasks, link.dropped)
         finally:
             link.drop("the stream has ended")
             if self._links.get(name) is link:
@@ -166,6 +166,10 @@ def add_keeper_service(server: Server, keepers: Keepers, authority: Authority) -
     service = KeeperService(server, keepers, authority)
     add_KeepersServicer_to_server(service, server.grpc)
     return service
+
+
+async def _first_of(*futures: asyncio.Future[Any]) -> None:
+    await asyncio.wait(futures, return_when=asyncio.FIRST_COMPLETED)
 
 
 def _messages(sweep: Sweep, seals: Sequence[Seals], wanted: Wanted.ValueType) -> Iterator[ToKeeper]:

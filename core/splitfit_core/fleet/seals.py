@@ -17,7 +17,11 @@ from splitfit_core.masking.masks import ONE_SUM, add_masks, label
 MOST_KEEPERS = 3
 
 # By the number of keepers, the shares that each holds. Any two of three hold all, and no one does.
-_HELD = {1: [(0,)], 2: [(0,), (1,)], 3: [(0, 1), (1, 2), (0, 2)]}
+_HELD: dict[int, list[tuple[int, ...]]] = {
+    1: [(0,)],
+    2: [(0,), (1,)],
+    3: [(0, 1), (1, 2), (0, 2)],
+}
 
 Shares = dict[int, Words]
 """A keeper's answer: for each share that it holds, the sum of the named devices' masks."""

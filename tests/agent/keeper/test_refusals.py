@@ -9,6 +9,7 @@ from msgspec.structs import replace
 
 from keeping import SPEC, replies, seals_of, sweep_for
 from splitfit.cli import main
+from splitfit_agent.disclosure.plain_words import in_plain_words
 from splitfit_agent.keeper import keeper as keeper_module
 from splitfit_agent.policy import DEFAULT, Budget, Policy, PolicyError
 from splitfit_core.errors import InputError
@@ -185,6 +186,19 @@ def test_devices_and_keepers_hold_a_fleets_job_to_their_policy(kept, rules):
     kept.start("a", Policy(**rules))
     with refused(rule):
         kept.open(sweep, replies(sweep, range(5)))
+
+
+@pytest.mark.parametrize(
+    ("policy", "methods"),
+    [
+        (DEFAULT, "private, fleet"),
+        (Policy(budget=Budget(1, 1e-6)), "private"),
+        (Policy(peers={}), "none"),
+    ],
+)
+def test_a_check_says_which_methods_a_keeper_serves(policy, methods):
+    said = in_plain_words(policy, {}, table=False, installs=False)
+    assert said["It opens fleets' sums for these methods"] == [methods]
 
 
 def test_a_site_takes_no_fleets_job_as_an_ordinary_one():
