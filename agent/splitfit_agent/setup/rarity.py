@@ -109,7 +109,8 @@ def judge(cells: Cells, y: Array, policy: Policy, *, whole: bool) -> tuple[Verdi
     alone = limit > 1 and (strict or not cleared)
     rule = "allow_locally_rare" if cleared else "min_level_rows"
     recoded = (rows & cells.kept for rows in cells.frame.merged.values())
-    merged = clearance is None and any(rows.any() for rows in recoded)
+    # A device may not have been among those that pooled their counts.
+    merged = (clearance is None or bool(cells.spec.fleet)) and any(rows.any() for rows in recoded)
     if cells.has_target and coding.all_classes:
         y, hidden = _without_rare_classes(cells, y, limit if alone else 1)
         merged |= hidden

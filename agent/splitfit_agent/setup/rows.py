@@ -92,7 +92,9 @@ def choose_rows(
     limited = limits_cells and spec.privacy is None and coding is not None
     if limited := limited and (policy.min_level_rows > 1 or bool(coding and coding.clearance)):
         # Leaving a rare level's row out would make it the difference of two fits.
-        frame.merge_unknown(spec.target if coding and coding.all_classes else "")
+        assert coding is not None
+        unforeseen = _unforeseen(frame, spec, coding, policy, weights) if spec.fleet else ()
+        frame.merge_unknown(spec.target if coding.all_classes else "", but=unforeseen)
 
     weightless = weights == 0
     wanted = frame.complete & ~weightless & (True if among is None else among)
@@ -113,6 +115,21 @@ def choose_rows(
     if len(y):
         rows.y, rows.offset = _with_offset(rows.y, offset, spec)
     return rows
+
+
+def _unforeseen(
+    frame: ModelFrame, spec: FitSpec, coding: Coding, policy: Policy, weights: Array
+) -> set[str]:
+    """The columns in which a device has enough rows of unknown levels to leave them out.
+
+    It may have joined after the levels were fixed, so such a level need not be rare.
+    """
+    least = max(policy.min_level_rows, coding.clearance.limit if coding.clearance else 1)
+    usable = frame.complete & (weights != 0)
+    many = {name for name, rows in frame.unknown.items() if (rows & usable).sum() >= least}
+    # Under --positive any other class is negative, and a column that is withheld costs no row.
+    withheld = (each.name for each in coding.features if not each.columns)
+    return many.difference(withheld, [spec.target] if spec.positive else ())
 
 
 def _check_limits(rows: Rows, spec: FitSpec, coding: Coding | None, policy: Policy) -> None:

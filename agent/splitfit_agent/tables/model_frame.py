@@ -1,6 +1,6 @@
 """The columns that a model reads, the rows that each of them costs, and the design they give."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 import numpy as np
 import polars as pl
@@ -66,10 +66,12 @@ class ModelFrame:
                     self.need(column, numbers)
         return self
 
-    def merge_unknown(self, target: str) -> None:
+    def merge_unknown(self, target: str, but: Container[str] = ()) -> None:
         """Keeps the rows with an unknown level, or an unknown class of that `target`."""
         categories = {each.name: each for each in self._coding.features if each.levels}
         for name in self.unknown.keys() & {target, *categories}:
+            if name in but:
+                continue
             self.merged[name] = self.unknown.pop(name)
             if name in categories and not categories[name].has_baseline:
                 # In no column at all, they would be the difference of two sums.

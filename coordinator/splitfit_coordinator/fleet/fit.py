@@ -71,7 +71,7 @@ class FleetFit(Struct):
         assert self.query is not None
         heard = tuple(sorted(tally.census.counted))
         self.covered = tuple(sorted({*self.covered, *heard}))
-        answer = Answer(self.query, tally.sums, tally.sweep, heard, ())
+        answer = Answer(self.query, tally.sums, tally.sweep, heard, (), tally.noise)
         progress, following = self.method.advance(answer)
         if progress is not None:
             self.history.append(progress)
@@ -84,4 +84,8 @@ class FleetFit(Struct):
         return None
 
     def _standing(self, outcome: Outcome) -> Standing:
+        """Its count of rows is that of the first sum, which may have had fewer devices."""
+        problem = outcome.problem
+        rows = round(problem.rows * len(self.covered) / problem.sites)
+        outcome = replace(outcome, problem=replace(problem, rows=rows))
         return Standing(outcome, dict.fromkeys(self.covered, 0))

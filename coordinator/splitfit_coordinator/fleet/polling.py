@@ -47,7 +47,7 @@ class Poll:
         self.offers, self.status = offers, SweepStatus(sweep.number, len(offers))
         self._sweep, self._attendance = sweep, attendance
         self._excuses, self._not_asked = excuses, not_asked
-        self._coverage = sweep.spec.coverage
+        self._coverage = 1.0 if sweep.plan.awaits_all else sweep.spec.coverage
         self._at_work: dict[str, float] = {}
         self._longest_work = 0.0
         self._enough_since: float | None = None

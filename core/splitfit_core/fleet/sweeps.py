@@ -39,6 +39,8 @@ class Plan(Struct, frozen=True):
     """Otherwise the running sum lasts, in the same layout, and its members send changes."""
     newcomers_only: bool = False
     """Those in the running sum are not asked, as their pulls cannot change."""
+    awaits_all: bool = False
+    """The sweep waits for every live device, and not only for the job's coverage."""
 
     @property
     def pull_layout(self) -> Layout:

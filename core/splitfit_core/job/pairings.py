@@ -7,12 +7,13 @@ from msgspec.structs import fields
 from splitfit_core.job.declaration import flag
 from splitfit_core.job.losses import LOSS_OPTIONS, LOSSES
 from splitfit_core.job.options import Options
-from splitfit_core.job.privacy import SET_UP_ROUNDS
+from splitfit_core.job.privacy import SET_UP_ROUNDS, Privacy
 from splitfit_core.text import either
 
 # These need rounds in which every site answers the same query.
 _WHOLE_ROUNDS = ("path", "sandwich", "min_sites")
 _LOSS_DEFAULTS = {each.name: each.default for each in fields(Options) if each.name in LOSS_OPTIONS}
+_USUAL_HONEST = next(each.default for each in fields(Privacy) if each.name == "honest")
 
 
 def conflicts(spec: Options, of_the_method: Iterable[str]) -> Iterator[str]:
@@ -75,6 +76,8 @@ def _of_where_it_runs(spec: Options) -> Iterator[str]:
         yield "--fleet cannot go with --min-sites; --coverage says how many devices a sweep awaits"
     if not spec.mask:
         yield "--fleet cannot go with --no-mask: its keepers open only sums"
+    if spec.privacy and spec.privacy.honest != _USUAL_HONEST:
+        yield "--fleet cannot go with --honest: its keepers add the noise"
 
 
 def of_fleet(spec: Options) -> Iterator[str]:

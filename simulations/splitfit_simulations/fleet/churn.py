@@ -38,6 +38,8 @@ Reply = TypeVar("Reply")
 # of its start the leavers go, which is about ten sweeps.
 _WARM_UP, _LEAVING_WITHIN = 3.0, 2.5
 _LONGEST_SWEEP = 50.0
+# Finding who is live takes a pass over the fleet, so it is done this often for each device's wake.
+_LOOKS = 10
 
 
 @dataclass(frozen=True)
@@ -100,7 +102,7 @@ class Simulation:
 
     def run(self, watch: Callable[[Plan, Tally], None] = lambda plan, tally: None) -> ModelResult:
         """`watch` is called once the fit has advanced on each sum."""
-        described = self._sweep(self.fit.plan, Device.describe)
+        described = self._sweep(self.fit.plan, lambda device: device.describe())
         self.fit.described(list(Counter(described.values()).items()), self._census())
         number, result = 1, None
         while result is None:
@@ -134,8 +136,9 @@ class Simulation:
         replies: dict[str, Reply] = {}
         not_asked = set(self._excused) | set(self._counted if plan.newcomers_only else ())
         fewest, began = 0 if plan.newcomers_only else FEWEST_DEVICES, self._now
+        coverage = 1.0 if plan.awaits_all else self.fit.spec.coverage
         while self._now < began + _LONGEST_SWEEP:
-            for name in self._next_wakes(1 + len(self.devices) // 30):
+            for name in self._next_wakes(1 + len(self.devices) // _LOOKS):
                 if name not in replies and name not in not_asked:
                     self.check_ins += 1
                     try:
@@ -144,7 +147,7 @@ class Simulation:
                         self._excused[name] = _reason(error)
                         not_asked.add(name)
             self._live = self._presence.live(self.devices, self._now)
-            enough = turnout(self.fit.spec.coverage, self._live, replies, not_asked).enough
+            enough = turnout(coverage, self._live, replies, not_asked).enough
             if enough and len(replies) >= fewest:
                 return replies
         raise SplitfitError(f"fewer than {FEWEST_DEVICES} devices are left that can answer.")

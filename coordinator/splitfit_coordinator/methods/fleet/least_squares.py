@@ -7,7 +7,7 @@ from splitfit_coordinator.linear.outcome import Outcome
 from splitfit_coordinator.methods.admm import certificate
 from splitfit_coordinator.methods.admm.plan import Plan as Traits
 from splitfit_coordinator.methods.fleet.products import Products
-from splitfit_coordinator.methods.fleet.standing import unforeseen_warnings
+from splitfit_coordinator.methods.fleet.standing import set_up_warnings
 from splitfit_core.arrays import Arrays
 from splitfit_core.numerics.metric_prox import prox_step
 from splitfit_core.results.model import Status
@@ -46,7 +46,7 @@ def solve(products: Products, sums: Arrays) -> Outcome:
         log_weights = sums["log_weights"] - problem.rows * np.log(problem.total_weight)
         totals = {"loss": np.array(loss), "log_weights": log_weights, **duals}
         errors = inference.infer(problem, z, gram, totals)
-    warnings = tuple(unforeseen_warnings(float(sums["unforeseen"])))
+    warnings = tuple(set_up_warnings(sums))
     return Outcome(
         problem, z, status, objective, gap, traits.tol, inference=errors, warnings=warnings
     )

@@ -60,7 +60,8 @@ class Fleet(Struct, tag=True):
         elif LOSSES[spec.loss].quadratic:
             return self._gather(tally, progress)
         else:
-            self.newton = Newton.begin(products.Products.of(spec, asked.coding, tally))
+            summed = products.Products.of(spec, asked.coding, tally)
+            self.newton = Newton.begin(summed, frozenset(tally.census.counted))
         standing = self.standing
         if standing and not standing.ended and tally.sweep >= (spec.max_rounds or MOST_SWEEPS):
             self.standing = replace(
@@ -73,10 +74,14 @@ class Fleet(Struct, tag=True):
         summed = products.Products.of(self.spec, self.set_up.coding, tally)
         outcome = least_squares.solve(summed, tally.sums)
         self.gatherings += 1
-        more = self.gatherings <= _MOST_GATHERINGS and tally.sweep < (self.spec.max_rounds or MOST_SWEEPS)
+        more = self.gatherings <= _MOST_GATHERINGS and tally.sweep < (
+            self.spec.max_rounds or MOST_SWEEPS
+        )
         if more and unheard(census) >= FEWEST_DEVICES:
             outcome = replace(outcome, status="deadline")
-        self.standing = Standing(outcome, dict.fromkeys(census.counted, 0), len(census.counted))
+        self.standing = Standing(
+            outcome, dict.fromkeys(census.counted, 0), frozenset(census.counted)
+        )
         return replace(progress, objective=outcome.objective, gap=outcome.gap)
 
 

@@ -20,13 +20,14 @@ from splitfit_coordinator.methods.admm.polish import NewtonStep
 from splitfit_coordinator.methods.fleet import pulls
 from splitfit_coordinator.methods.fleet.products import Products
 from splitfit_coordinator.methods.fleet.pulls import Kind, Pooled
-from splitfit_coordinator.methods.fleet.standing import Standing, unforeseen_warnings, unheard
+from splitfit_coordinator.methods.fleet.standing import Standing, set_up_warnings, unheard
 from splitfit_core.arrays import Array
 from splitfit_core.errors import SplitfitError
 from splitfit_core.fleet.sweeps import FEWEST_DEVICES, Plan, Tally
 from splitfit_core.results.model import Progress, Status
 
 MOST_SWEEPS = 100
+"""Unless --max-rounds says otherwise."""
 
 # Shares of the objective.
 _FAR = 1e-2
@@ -46,7 +47,8 @@ _LONGEST_MOVE = 2.0
 """Of the predictor's root mean square in one step, until the predictor itself is larger."""
 _PATIENCE = 4
 """A device that has missed this many sweeps is not waited for."""
-_MOST_RESTARTS = 4
+_SETBACKS = 2
+"""After so many, the model hangs on a few slow devices, and sweeps wait for all that are live."""
 _MOST_PROOFS = 3
 _MOST_OVERFLOWS = 12
 
@@ -54,6 +56,7 @@ _MOST_OVERFLOWS = 12
 class Newton(Struct):
     problem: Problem
     gram: Array
+    scaled_on: frozenset[str]
     z: Array
     base: Array
     step: Array
@@ -67,21 +70,26 @@ class Newton(Struct):
     """The last Newton decrement, over the objective."""
     promised: float = 0.0
     """The fall in the objective from `base` to z, by the quadratic model."""
-    restarts: int = 0
+    escaping: bool = False
+    """Whether some rows look separated at z."""
+    setbacks: int = 0
+    """Lasting sums that had to be given up."""
     proofs: int = 0
     """Sweeps that only a certificate called for."""
     overflows: int = 0
 
     @staticmethod
-    def begin(products: Products) -> "Newton":
+    def begin(products: Products, devices: frozenset[str]) -> "Newton":
         start = products.problem.start()
-        newton = Newton(products.problem, products.gram, start, start, products.first_step() - start)
+        step = products.first_step() - start
+        newton = Newton(products.problem, products.gram, devices, start, start, step)
         newton.z = newton._after(newton.step)
         return newton
 
     @property
     def plan(self) -> Plan:
-        return pulls.plan(self.problem, self.z, self.base, self.step, self.kind)
+        plan = pulls.plan(self.problem, self.z, self.base, self.step, self.kind)
+        return replace(plan, awaits_all=self.setbacks >= _SETBACKS)
 
     def back_off(self) -> None:
         """After an overflow."""
@@ -110,24 +118,26 @@ class Newton(Struct):
             dual_residual=float(np.linalg.norm(newton.direction)),
         )
         if self._overshot(pooled, tally):
+            self.setbacks += self.lasting
             self._shorten()
             return progress, None
 
         z, share = self._after(newton.direction), newton.decrement / pooled.size
+        turned_back = self.kind == "changes" and not whole and share > max(self.share, _FAR)
         # Once the steps stop shrinking, they only follow the changing choice of devices.
-        self.lasting |= share <= _FAR or share > self.share
+        self.lasting |= share <= _FAR or share > self.share or pooled.separated
         self.share = share
+        self.escaping &= self.kind == "newcomers"
+        self.escaping |= bool(pooled.sums.get("escaping"))
         costs = self._spoilage(pooled, z, made)
         lost = sum(cost for sweep, cost in costs.items() if tally.sweep - sweep >= _PATIENCE)
-        restarts = lost > _SPOILT and self.restarts < _MOST_RESTARTS
         gathers = self.kind == "fresh" and self.lasting and unheard(tally.census) >= FEWEST_DEVICES
-        doubtful = sum(costs.values()) - (0 if self.restarts < _MOST_RESTARTS else lost) > _SPOILT
-        status = "deadline" if gathers else self._status(pooled, newton, gap, whole, doubtful)
+        restarts = turned_back or lost > _SPOILT
+        status: Status = "deadline"
+        if not gathers:
+            status = self._status(pooled, z, gap, whole, sum(costs.values()) > _SPOILT)
 
         outcome = self._outcome(pooled, z, status, gap)
-        if status == "settled" and lost > _SPOILT:
-            note = "Some pulls were made far from this model, so it may be off their optimum."
-            outcome = replace(outcome, warnings=(*outcome.warnings, note))
         ages = {
             device: 0 if sweep in current else tally.sweep - sweep
             for device, sweep in tally.census.counted.items()
@@ -136,10 +146,10 @@ class Newton(Struct):
             self.kind = "newcomers"
         else:
             self.kind = "fresh" if restarts or not self.lasting else "changes"
-            self.restarts += restarts
+            self.setbacks += restarts
             self.promised = max(pooled.point.objective - pooled.objective_at(z), 0.0)
             self.base, self.step, self.z = self.z, newton.direction, z
-        return progress, Standing(outcome, ages, self.problem.sites)
+        return progress, Standing(outcome, ages, self.scaled_on)
 
     def _overshot(self, pooled: Pooled, tally: Tally) -> bool:
         """The devices that were heard say how far their loss is above its last model."""
@@ -170,15 +180,15 @@ class Newton(Struct):
         return costs
 
     def _status(
-        self, pooled: Pooled, newton: NewtonStep, gap: float | None, whole: bool, spoilt: bool
+        self, pooled: Pooled, z: Array, gap: float | None, whole: bool, spoilt: bool
     ) -> Status:
-        traits, sums, share = Traits(self.problem), pooled.sums, newton.decrement / pooled.size
-        if whole and sums.get("misclassified") == 0:
+        traits, sums, share = Traits(self.problem), pooled.sums, self.share
+        if whole and pooled.separated:
             return "separable"
-        if sums.get("escaping"):
+        if self.escaping:
             return "separable" if share <= _SEPARATED else "deadline"
         certified = gap is not None and gap <= traits.tol * pooled.size
-        if np.array_equal(self.z + newton.direction, self.z):
+        if np.array_equal(z, self.z):
             # Keepers open no second sum at one z.
             return "optimal" if certified else "settled"
         if spoilt or share > _SETTLED * traits.tol / 1e-8:
@@ -208,7 +218,7 @@ class Newton(Struct):
             gap if status == "optimal" else None,
             traits.tol,
             inference=errors,
-            warnings=tuple(unforeseen_warnings(float(pooled.sums["unforeseen"]))),
+            warnings=tuple(set_up_warnings(pooled.sums)),
         )
 
     def _after(self, step: Array) -> Array:

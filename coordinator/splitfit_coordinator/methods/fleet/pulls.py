@@ -87,6 +87,10 @@ class Pooled(Struct, frozen=True):
         objective = self.point.objective
         return max(min(abs(objective), objective - float(self.sums["least_loss"])), 1e-12)
 
+    @property
+    def separated(self) -> bool:
+        return bool(self.sums.get("misclassified") == 0)
+
     def objective_at(self, z: Array) -> float:
         move = z - self.point.z
         rise = float((self.point.gradient + self.hessian @ move / 2) @ move)

@@ -30,20 +30,28 @@ def model(
         stale=sum(map(bool, ages.values())),
         oldest=max(ages.values(), default=0),
         left_out={str(reason): n for reason, n in sorted(census.left_out.items()) if n},
-        scaled_on=standing.scaled_on,
+        scaled_on=len(standing.scaled_on) or None,
         scales=scales,
     )
     result = replace(result, fit=replace(result.fit, fleet=fleet))
     withheld = cells.warnings(problem.coding, problem.withheld, merged=False)
-    return caveats.added(result.with_warnings(*_warnings(fleet), *warnings, *withheld), outcome)
+    return caveats.added(
+        result.with_warnings(*_warnings(fleet, standing), *warnings, *withheld), outcome
+    )
 
 
-def _warnings(fleet: FleetReport) -> Iterator[str]:
+def _warnings(fleet: FleetReport, standing: Standing) -> Iterator[str]:
     if fleet.stale:
         yield (
             f"The pulls of {fleet.stale:,} of the {fleet.covered:,} devices are stale, by up to "
             f"{counted(fleet.oldest, 'sweep')}, so the objective is an estimate. A certificate "
             "needs one sweep that hears from them all, as with --coverage 1 if none leaves."
+        )
+    standardised = fleet.scales and standing.outcome.problem.spec.standardize
+    if standardised and standing.scaled_on != standing.ages.keys():
+        yield (
+            f"The penalty weighs each column by its spread at the {fleet.scaled_on:,} devices that "
+            "set the job up, which are not quite those that the model covers."
         )
     if fleet.left_out:
         reasons = ", ".join(f"{reason} ({count:,})" for reason, count in fleet.left_out.items())

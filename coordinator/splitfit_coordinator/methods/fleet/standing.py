@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from msgspec import Struct
 
 from splitfit_coordinator.linear.outcome import Outcome
+from splitfit_core.arrays import Arrays
+from splitfit_core.columns.clearance import MERGED
 from splitfit_core.fleet.sweeps import Census
 from splitfit_core.text import counted
 
@@ -14,7 +16,8 @@ class Standing(Struct, frozen=True):
     """Its status is "deadline" until the fit has ended."""
     ages: dict[str, int]
     """Each covered device, and by how many sweeps its pull is stale."""
-    scaled_on: int | None = None
+    scaled_on: frozenset[str] = frozenset()
+    """The devices whose rows set the columns' scales."""
 
     @property
     def ended(self) -> bool:
@@ -27,10 +30,16 @@ def unheard(census: Census) -> int:
     return census.live - len(census.counted) - excused
 
 
-def unforeseen_warnings(devices: float) -> Iterator[str]:
-    if devices:
+def set_up_warnings(sums: Arrays) -> Iterator[str]:
+    """Of what the covered devices hold, and those that set the job up did not."""
+    if devices := int(sums["unforeseen"]):
         yield (
-            f"At {counted(int(devices), 'device')}, a column varies that was constant or absent at "
+            f"At {counted(devices, 'device')}, a column varies that was constant or absent at "
             "those which set the job up. The model does without it, and so has no certificate; "
             "--coverage 1 sets a job up on all live devices."
+        )
+    if devices := round(float(sums["rows_unnamed"]) % 1 / MERGED):
+        yield (
+            f"At {counted(devices, 'device')}, rows with a level or class that the model lacks are "
+            'too few to leave out, by the rule "min_level_rows". They count as a common one.'
         )

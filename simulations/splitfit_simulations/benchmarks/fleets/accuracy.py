@@ -20,8 +20,12 @@ from threadpoolctl import threadpool_limits
 from splitfit_agent.setup.description import describe
 from splitfit_agent.setup.rows import choose_rows
 from splitfit_agent.tables.sparse_table import Matrix
+from splitfit_agent.tables.table import Table
 from splitfit_coordinator.setup.agreement import agree
-from splitfit_core.arrays import Array
+from splitfit_core.arrays import Array, Arrays
+from splitfit_core.columns.coding import Description
+from splitfit_core.job.rounds import Query
+from splitfit_core.job.spec import FitSpec
 from splitfit_core.results.model import ModelResult
 from splitfit_simulations.cases import CASES
 from splitfit_simulations.fleet.churn import Churn, Device, Simulation
@@ -46,6 +50,27 @@ class Run(NamedTuple):
     """Under those of the covered rows, as a new fit of those rows would have."""
 
 
+class Remembering(Device):
+    """Its replies in set-up are the same for every seed, and cost as much as all the rest."""
+
+    def __init__(self, table: Table, spec: FitSpec) -> None:
+        super().__init__(table, spec)
+        self._description = super().describe()
+        self._replies: dict[tuple[str, bytes], Arrays] = {}
+
+    def describe(self) -> Description:
+        return self._description
+
+    def answer(self, query: Query) -> Arrays:
+        if query.arrays:
+            return super().answer(query)
+        # Each job sets up before its first pull, and must not inherit the last one's workspace.
+        self.workspace, key = None, (query.step, query.coding.digest)
+        if key not in self._replies:
+            self._replies[key] = super().answer(query)
+        return self._replies[key]
+
+
 class Fleet:
     def __init__(self, name: str, folder: Path) -> None:
         case = CASES[name]
@@ -62,10 +87,11 @@ class Fleet:
         self._rows = dict(zip(self._tables, parts, strict=True))
         spec = replace(case.spec, features=(), drop=(), positive=(), method="fleet", fleet=name)
         self._spec = replace(spec, target="label" if sparse else "y")
+        self._devices = {name: Remembering(each, self._spec) for name, each in self._tables.items()}
 
     def run(self, churn: Churn, coverage: float = 0.8) -> Run:
         spec = replace(self._spec, coverage=coverage)
-        devices = {name: Device(table, spec) for name, table in self._tables.items()}
+        devices = self._devices
         simulation = Simulation(spec, devices, churn)
         model = simulation.run()
         rows = np.concatenate([self._rows[name] for name in model.fit.site_names])
