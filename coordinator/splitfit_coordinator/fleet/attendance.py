@@ -54,13 +54,6 @@ class Roll(NamedTuple):
     growing: bool
 
 
-class FleetSummary(NamedTuple):
-    enrolled: int
-    live: int
-    models: dict[str, int]
-    """How many devices hold the model of each digest, and under "" how many hold none."""
-
-
 class Attendance:
     """Threads may share it. A process that only reads may open it beside the coordinator."""
 
@@ -71,7 +64,7 @@ class Attendance:
         for fleet, device, data in self._database.select("SELECT * FROM habits"):
             stored[fleet][device] = msgspec.msgpack.decode(data, type=Habits)
         self._fleets = defaultdict(Presence, {name: Presence(stored[name]) for name in stored})
-        self._sizes = {fleet: len(devices) for fleet, devices in stored.items()}
+        self._live_counts: dict[str, int] = {}
         self._unwritten: set[tuple[str, str]] = set()
 
         # The clock goes on from the last check-in, so downtime is nobody's silence.
@@ -85,27 +78,23 @@ class Attendance:
         with self._lock:
             habits = self._fleets[fleet].arrive(device, self._clock(now))
             habits.model, habits.checked_in = model, now
-            habits.told = max(habits.told, _AT_WORK.shortest) if stays else 0.0
+            habits.told = max(habits.told, _IDLE.shortest) if stays else 0.0
             self._unwritten.add((fleet, device))
 
     def hear(self, fleet: str, device: str, now: float) -> None:
         with self._lock:
             self._fleets[fleet].hear(device, self._clock(now))
 
-    def note_model(self, fleet: str, device: str, now: float, model: str) -> None:
-        with self._lock:
-            self._fleets[fleet].hear(device, self._clock(now)).model = model
-            self._unwritten.add((fleet, device))
-
     def leave(self, fleet: str, device: str, now: float, at_work: bool) -> float:
         """The seconds until it should come back."""
         pace = _AT_WORK if at_work else _IDLE
         with self._lock:
             presence, clock = self._fleets[fleet], self._clock(now)
-            size = self._sizes.get(fleet) or len(presence.devices)
+            size = (at_work and self._live_counts.get(fleet)) or len(presence.devices)
             wait = max(pace.shortest, size / pace.rate)
             habits = presence.hear(device, clock)
-            habits.told = habits.told and wait
+            # However quick the pace, a device must have the time to restart.
+            habits.told = habits.told and max(wait, _IDLE.shortest)
             self._unwritten.add((fleet, device))
             if clock - self._written >= _WRITE_SECONDS:
                 self._write()
@@ -118,27 +107,20 @@ class Attendance:
             presence, clock = self._fleets[fleet], self._clock(now)
             judged = self._started if clock < self._started + self._grace else clock
             live = presence.live(enrolled, judged, patience)
-            self._sizes[fleet] = len(live)
+            self._live_counts[fleet] = len(live)
             return Roll(enrolled, live, presence.growing(live))
 
     def any_stays(self, fleet: str, devices: Collection[str]) -> bool:
         with self._lock:
             return any(self._fleets[fleet].devices[device].told for device in devices)
 
-    def summary(self, fleet: str, now: float) -> FleetSummary:
-        enrolled = self._enrolled(fleet)
-        with self._lock:
-            presence = self._fleets[fleet]
-            live = presence.shown_live(enrolled, self._clock(now))
-            return FleetSummary(len(enrolled), len(live), presence.models(enrolled))
-
     def listing(self, fleet: str, now: float) -> dict[str, tuple[bool, Habits]]:
-        """Each device, whether it is live, and its habits."""
+        """Each device that is enrolled or was ever seen, whether it is live, and its habits."""
         enrolled = self._enrolled(fleet)
         with self._lock:
             presence = self._fleets[fleet]
             live = presence.shown_live(enrolled, self._clock(now))
-            return {device: (device in live, presence.devices[device]) for device in enrolled}
+            return {device: (device in live, each) for device, each in presence.devices.items()}
 
     def close(self) -> None:
         with self._lock:

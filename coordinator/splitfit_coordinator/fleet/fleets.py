@@ -10,7 +10,7 @@ import threading
 from collections.abc import Sequence
 from pathlib import Path
 
-from splitfit_coordinator.fleet.attendance import Attendance, Enrolled, FleetSummary
+from splitfit_coordinator.fleet.attendance import Attendance, Enrolled
 from splitfit_coordinator.fleet.fit import FleetFit
 from splitfit_coordinator.fleet.job import FleetJob, Method, first_state
 from splitfit_coordinator.fleet.replies import ReplyStore
@@ -55,9 +55,6 @@ class Fleets:
     def jobs_of(self, fleet: str) -> list[str]:
         """Those that are open. A device forgets any other."""
         return [job.sweep.job for job in self._on(fleet)]
-
-    def summary(self, fleet: str, now: float) -> FleetSummary:
-        return self.attendance.summary(fleet, now)
 
     def open(self, job: str, analyst: str, spec: FitSpec, keepers: Sequence[KeeperKey]) -> FleetJob:
         """Begin a job, or resume it from its folder, in which case `keepers` may be empty.

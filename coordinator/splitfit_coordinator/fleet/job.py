@@ -177,7 +177,7 @@ class FleetJob:
                 if self._poll.insist():
                     return
             raise
-        self._next_sweep(fit, _chosen(keepers) or self.sweep.keepers)
+        self._next_sweep(fit, _chosen(keepers, self.sweep.keepers))
 
     def best_so_far(self, now: float) -> Result | None:
         assert self.state.stage != "opened", "the census is ahead of the fit"
@@ -193,7 +193,8 @@ class FleetJob:
         return (
             masked is not None
             and seals is not None
-            and (masked.dtype, masked.shape) == (np.uint64, (query.reply.words,))
+            and masked.dtype == np.uint64
+            and masked.shape == (query.reply.words,)
             and (seals.device, seals.whole) == (device, device not in self._receipts)
         )
 
@@ -258,6 +259,13 @@ def _asking(sweep: Sweep, fit: Method, running: Words) -> SweepState:
     )
 
 
-def _chosen(keepers: Sequence[KeeperKey]) -> tuple[KeeperKey, ...]:
+def _chosen(
+    connected: Sequence[KeeperKey], earlier: Sequence[KeeperKey] = ()
+) -> tuple[KeeperKey, ...]:
     """By name, so that an operator can foresee which keepers the devices' policies must pin."""
-    return tuple(sorted(keepers, key=lambda key: key.keeper)[:MOST_KEEPERS])
+    keys = {key.keeper: key for key in connected or earlier}
+    if len(keys) == MOST_KEEPERS - 1:
+        # Both of two are needed, so a third that may only be restarting is worth keeping.
+        absent = [key for key in earlier if key.keeper not in keys]
+        keys |= {key.keeper: key for key in absent[:1]}
+    return tuple(keys[name] for name in sorted(keys)[:MOST_KEEPERS])

@@ -87,6 +87,8 @@ class Poll:
         self.status = SweepStatus(sweep.number, len(offers), needed, len(live))
         self.status = self.status._replace(enrolled=len(roll.enrolled))
 
+        if sweep.plan.newcomers_only and len(offers) + len(count.awaited) < fewest:
+            return True  # Nothing could open, so there is nothing to wait for.
         if not count.enough:
             return False
         if choose_set(offers, sweep.plan.fresh, fewest):
@@ -96,8 +98,7 @@ class Poll:
                 return False
             return not self._lingers(count, at_work, now)
         if sweep.plan.newcomers_only:
-            # Nothing opens, and nothing is lost by going on without them.
-            return not count.awaited or len(offers) + len(count.awaited) < fewest
+            return not count.awaited
         if not count.awaited:
             shortage = self._shortage(roll, offers, fewest)
             if not roll.growing and self._is_hopeless(roll, len(offers), fewest, now):

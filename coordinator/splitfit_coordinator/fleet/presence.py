@@ -5,8 +5,7 @@ seconds. The other counts the fleet's laps, so it slows when all the devices do,
 work, and stops while none can get through.
 """
 
-from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 
 from msgspec import Struct
 
@@ -79,11 +78,6 @@ class Presence:
     def growing(self, live: Collection[str]) -> bool:
         """Most have come once at most, so the next to come may well be a stranger."""
         return 2 * sum(self.devices[device].visits < 2 for device in live) > len(live)
-
-    def models(self, enrolled: Iterable[str]) -> dict[str, int]:
-        """How many devices hold each model, and under "" how many hold none."""
-        known = (self.devices.get(device) for device in enrolled)
-        return dict(Counter(habits.model if habits else "" for habits in known))
 
     def _live(
         self, enrolled: Collection[str], now: float, patience: float, quiet: float

@@ -75,6 +75,8 @@ class ReplyStore:
     def __init__(self, folder: Path) -> None:
         make_private(folder)
         self._database = Database(folder / "sweeps.sqlite", _MIGRATIONS)
+        # Wiping a sweep's replies, which are masked, would cost as much as writing them.
+        self._database.select("PRAGMA secure_delete = FAST")
         self._checkpoints = checkpoints.Checkpoints(self._database)
         for made in (folder.parent, folder.parent.parent):
             sync_folder(made)
