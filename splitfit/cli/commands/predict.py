@@ -45,7 +45,7 @@ def predict(
     model = result_file.read(_model_file(model_path), ModelResult)
     options = replace(read_options(reading), keep_empty_rows=True, verbatim=model.options.id)
     tables = {}
-    for file in dict.fromkeys(map(str, files or ["-"])):
+    for file in dict.fromkeys(map(str, files or [Path("-")])):
         if file == "-":
             tables[_STANDARD_INPUT] = read_stream(sys.stdin.buffer, _STANDARD_INPUT, options)
         else:
