@@ -34,6 +34,8 @@ from splitfit_core.results.model import Progress
 from splitfit_core.results.result import Result
 from splitfit_core.text import printable
 
+_Keys = tuple[KeeperKey, ...]
+
 _NOTHING = np.zeros(0, np.uint64)
 
 _MALFORMED = Excuse("failed", "its reply was not what the sweep asked for.")
@@ -167,7 +169,7 @@ class FleetJob:
         return result
 
     def agree(self, keepers: Sequence[KeeperKey], now: float) -> None:
-        """Close the sweep of descriptions. The `keepers` that are connected then serve the job."""
+        """Close the sweep of descriptions. The job's keepers are fixed from then on."""
         fit = from_bytes(self.state.fit, self._method)
         try:
             fit.described(self.store.descriptions(), self._census(now))
@@ -219,7 +221,7 @@ class FleetJob:
         enrolled = len(counted.keys() | roll.enrolled)
         return Census(counted=counted, enrolled=enrolled, live=len(roll.live), left_out=left_out)
 
-    def _next_sweep(self, fit: Method, keepers: tuple[KeeperKey, ...]) -> None:
+    def _next_sweep(self, fit: Method, keepers: _Keys) -> None:
         last, plan = self.sweep, fit.plan
         if not plan.fresh and not self._can_last(plan):
             raise SplitfitError("the method asked to add to a sum that cannot last.")
@@ -259,13 +261,11 @@ def _asking(sweep: Sweep, fit: Method, running: Words) -> SweepState:
     )
 
 
-def _chosen(
-    connected: Sequence[KeeperKey], earlier: Sequence[KeeperKey] = ()
-) -> tuple[KeeperKey, ...]:
-    """By name, so that an operator can foresee which keepers the devices' policies must pin."""
-    keys = {key.keeper: key for key in connected or earlier}
-    if len(keys) == MOST_KEEPERS - 1:
-        # Both of two are needed, so a third that may only be restarting is worth keeping.
-        absent = [key for key in earlier if key.keeper not in keys]
-        keys |= {key.keeper: key for key in absent[:1]}
-    return tuple(keys[name] for name in sorted(keys)[:MOST_KEEPERS])
+def _chosen(connected: Sequence[KeeperKey], earlier: Sequence[KeeperKey] = ()) -> _Keys:
+    """The first by name, so that an operator can foresee which ones the devices must pin.
+
+    An `earlier` keeper may only be restarting, so it stays if there is room.
+    """
+    keys = {key.keeper: key for key in sorted(connected, key=lambda key: key.keeper)}
+    keys |= {key.keeper: key for key in earlier if key.keeper not in keys}
+    return tuple(keys[name] for name in sorted(list(keys)[:MOST_KEEPERS]))

@@ -228,7 +228,7 @@ def test_a_sweep_waits_for_its_keepers_and_gets_by_with_two_of_three(start):
 def test_a_keeper_that_restarts_as_the_job_begins_is_still_one_of_its_three(start):
     fleet = start(5, keepers=3)
     visit(fleet, sorted(fleet.enrolled))
-    fleet.jobs["job"].agree(fleet.pool.keys()[1:], fleet.now)
+    fleet.jobs["job"].agree(fleet.pool.keys()[2:], fleet.now)
     fleet.keepers[2].away = True
     assert sweep(fleet).heard == 5
 
