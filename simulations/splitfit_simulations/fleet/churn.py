@@ -111,7 +111,8 @@ class Simulation:
             result = self.fit.advance(tally)
             watch(plan, tally)
         assert isinstance(result, ModelResult)
-        return result
+        # As an analyst would receive it.
+        return ModelResult.from_bytes(result.to_bytes())
 
     def _tally(self, number: int, plan: Plan) -> Tally:
         query = plan.query

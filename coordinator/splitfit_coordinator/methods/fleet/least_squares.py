@@ -1,5 +1,7 @@
 """The squared loss. Its products are the whole of it, so no pull ever goes stale."""
 
+import sys
+
 import numpy as np
 
 from splitfit_coordinator.linear import inference
@@ -23,7 +25,7 @@ def solve(products: Products, sums: Arrays) -> Outcome:
         z = z + prox_step(problem.step_penalty, gram, gram @ z - with_target, z)
     gradient = gram @ z - with_target
     loss = max(float(products.target_square - with_target @ z + gradient @ z) / 2, 0.0)
-    objective = loss + problem.penalty.value(z)
+    objective = float(loss + problem.penalty.value(z))
 
     # The residuals are the dual point. Their signs are not known, so each side takes half.
     conjugate = float(gradient @ z) - loss
@@ -34,8 +36,8 @@ def solve(products: Products, sums: Arrays) -> Outcome:
     }
     lower = certificate.lower_bound(problem, duals, z)
     # Products are rounded before they cancel, as residuals would not be.
-    rounding = 4 * np.finfo(float).eps * (products.target_square + float(z @ z))
-    gap: float | None = max(objective - (lower or 0.0), 0.0) + rounding
+    rounding = 4 * sys.float_info.epsilon * (products.target_square + float(z @ z))
+    gap: float | None = max(objective - float(lower or 0), 0.0) + rounding
     tolerance = max(traits.tol * objective, 1e-12 * products.target_square)
     status: Status = "optimal" if gap is not None and gap <= tolerance else "stalled"
     if sums["unforeseen"]:

@@ -63,7 +63,8 @@ class Pooled(Struct, frozen=True):
         hessian = from_triangle(sums.pop("hessian"))
         bent = hessian @ z
         loss = float(sums["constant"] + (bent / 2 - sums["pull"]) @ z)
-        point = Point(z, loss, loss + problem.penalty.value(z), bent - sums["pull"], hessian)
+        objective = float(loss + problem.penalty.value(z))
+        point = Point(z, loss, objective, bent - sums["pull"], hessian)
         spec = problem.spec
         names = [each.name for each in problem.coding.features]
         covered = replace(
@@ -94,11 +95,11 @@ class Pooled(Struct, frozen=True):
     def objective_at(self, z: Array) -> float:
         move = z - self.point.z
         rise = float((self.point.gradient + self.hessian @ move / 2) @ move)
-        return self.point.loss + rise + self.problem.penalty.value(z)
+        return float(self.point.loss + rise + self.problem.penalty.value(z))
 
     def gap(self) -> float | None:
         """It holds only if every pull was made at this z."""
         lower = certificate.lower_bound(self.problem, self.sums, self.point.z)
         if lower is None or self.sums.get("escaping") or self.sums["unforeseen"]:
             return None
-        return max(self.point.objective - lower, 0.0)
+        return max(float(self.point.objective - lower), 0.0)
