@@ -81,9 +81,7 @@ class Device:
         """What is to go out, and the record to store first."""
         sweep, policy = ask.sweep, self._site.policy
         policy.check_fleet_job(sweep)
-        # A description is not sealed, and a job may resume before any keeper has connected.
-        if sweep.keepers or sweep.plan.query is not None:
-            check_keepers(sweep, self._identity, policy)
+        check_keepers(sweep, self._identity, policy)
         record = self._records.read(sweep.job)
         if record is not None:
             if record.asked == sweep.digest:

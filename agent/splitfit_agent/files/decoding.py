@@ -10,7 +10,7 @@ from itertools import chain
 
 from splitfit_agent.files import file_limits
 from splitfit_agent.files.source import Source
-from splitfit_core.errors import InputError
+from splitfit_core.errors import InputError, NoRowsError
 
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
 _MARKS = {
@@ -71,7 +71,7 @@ class Text:
                 begun = True
             held.append(text)
         if not begun:
-            raise InputError("it is empty.")
+            raise NoRowsError("it is empty.")
         yield _encoded(["".join(held).rstrip("\n\x1a"), "\n"])
 
     def _whole_lines(self) -> Iterator[str]:

@@ -78,8 +78,6 @@ async def _close(job: FleetJob, keepers: Keepers, clock: Clock, deadline: float 
     if not await asyncio.to_thread(job.is_due, clock(), fewest):
         return
     if job.sweep.plan.query is None:
-        if not (keepers.keys() or job.sweep.keepers):
-            raise KeepersAwayError("waiting for a keeper to connect.")
         await asyncio.to_thread(job.agree, keepers.keys(), clock())
         return
     for _ in range(_CHECKS):

@@ -11,6 +11,8 @@ from msgspec.structs import replace
 from sklearn.linear_model import LinearRegression
 
 from splitfit.inputs.options import spec_of
+from splitfit_agent.files.data_file import DataFile
+from splitfit_agent.files.read_options import ReadOptions
 from splitfit_agent.policy import DEFAULT, Policy
 from splitfit_agent.site import Site
 from splitfit_agent.storage.ledger import Ledger
@@ -163,6 +165,17 @@ def test_devices_that_cannot_help_are_left_out_and_counted_by_reason(tmp_path):
         # The coordinator is killed before it has stored the result.
         fleet.restart_coordinator()
         assert fleet.step() == model
+
+
+def test_an_empty_file_has_no_usable_rows_and_a_missing_one_shows_no_path(tmp_path):
+    (tmp_path / "empty.csv").touch()
+    with OfflineFleet(tmp_path) as fleet:
+        fleet.submit(SQUARED)
+        for file, reason in (("empty.csv", "no usable rows"), ("absent.csv", "failed")):
+            site = Site("", DataFile(tmp_path / file, ReadOptions()), "cpu", DEFAULT)
+            [(_, reply)] = fleet.check_in(fleet.enrol(site))
+            assert reply.excuse.reason == reason
+            assert file not in reply.excuse.detail
 
 
 def test_at_the_deadline_a_fit_gives_its_best_model_and_a_changed_file_has_not_moved_it(tmp_path):

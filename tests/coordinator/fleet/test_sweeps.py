@@ -17,7 +17,7 @@ from splitfit_coordinator.fleet.running import run
 from splitfit_core.arrays import from_bytes, to_bytes
 from splitfit_core.errors import SplitfitError
 from splitfit_core.fleet.check_ins import Reply
-from splitfit_simulations.harness.offline_fleet import FLEET, LocalKeeper, OfflineFleet
+from splitfit_simulations.harness.offline_fleet import FLEET, OfflineFleet
 from splitfit_simulations.harness.scripted_fleet import SPEC, Lasting, RandomSource
 
 EVERYONE = replace(SPEC, coverage=1.0)
@@ -231,16 +231,6 @@ def test_a_keeper_that_restarts_as_the_job_begins_is_still_one_of_its_three(star
     fleet.jobs["job"].agree(fleet.pool.keys()[2:], fleet.now)
     fleet.keepers[2].away = True
     assert sweep(fleet).heard == 5
-
-
-def test_a_job_that_resumes_before_any_keeper_has_connected_waits_for_one(start, tmp_path):
-    fleet = start(5, keepers=0)
-    assert sweep(fleet) is None
-    assert "waiting for a keeper" in fleet.jobs["job"].status().held_up
-    with fleet.pool.connected(link := LocalKeeper(tmp_path / "late", DEFAULT)):
-        fleet.keepers.append(link)
-        assert sweep(fleet, [])
-        assert sweep(fleet).heard == 5
 
 
 def test_one_check_in_serves_two_jobs_and_an_ended_one_is_forgotten(start):
