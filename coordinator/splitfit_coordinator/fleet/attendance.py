@@ -77,9 +77,12 @@ class Attendance:
     def arrive(self, fleet: str, device: str, now: float, model: str, stays: bool) -> None:
         with self._lock:
             habits = self._fleets[fleet].arrive(device, self._clock(now))
+            news = habits.model != model
             habits.model, habits.checked_in = model, now
             habits.told = max(habits.told, _IDLE.shortest) if stays else 0.0
             self._unwritten.add((fleet, device))
+            if news:  # It may be the last check-in for hours, and the operator is watching for it.
+                self._write()
 
     def hear(self, fleet: str, device: str, now: float) -> None:
         with self._lock:

@@ -45,6 +45,7 @@ async def run(
             log.debug("job %s: sweep %d is open", job.sweep.job, job.sweep.number)
             if on_sweep is not None:
                 await on_sweep()
+            continue  # For a first look at the new sweep's turnout.
         if deadline is not None and time.time() >= deadline:
             return await asyncio.to_thread(_at_deadline, job)
         await asyncio.sleep(max(_SHORTEST_PAUSE, job.status().enrolled / _DEVICES_A_SECOND))

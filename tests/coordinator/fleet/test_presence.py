@@ -121,6 +121,13 @@ def test_habits_and_models_outlast_a_restart_and_downtime_is_nobodys_silence(tmp
         assert attendance.roll("f", now).live == {"d00"}
 
 
+def test_another_process_sees_at_once_that_a_device_has_a_new_model(tmp_path):
+    with closing(Attendance(tmp_path, lambda _: {"d"}, 0.0)) as attendance:
+        attendance.arrive("f", "d", 0.0, "new", stays=False)
+        with closing(Attendance(tmp_path, lambda _: {"d"}, 0.0)) as reader:
+            assert reader.listing("f", 0.0)["d"][1].model == "new"
+
+
 def test_a_larger_fleet_is_told_to_wait_longer_with_jitter_and_less_while_there_is_work(tmp_path):
     with closing(Attendance(tmp_path, lambda _: set(), 0.0)) as attendance:
         few = attendance.leave("f", "first", 0.0, at_work=False)
