@@ -29,13 +29,16 @@ class Deployment(ExitStack):
     def invite(self, name: str) -> str:
         return self._authority.invite(name, "agent")
 
+    def invite_fleet(self, name: str, uses: int) -> str:
+        return self._authority.invite_fleet(name, uses)
+
     def agent(self, name: str, *flags: object, program: Sequence[str] = SPLITFIT) -> Process:
         joining = "--state", self.root / name, "--join", self.invite(name)
         command = *program, "agent", *flags, *joining
         return self.enter_context(Process(command, self.root / f"{name}.log"))
 
-    def fit(self, spec: FitSpec) -> ModelResult:
+    def fit(self, spec: FitSpec, deadline: float = 600) -> ModelResult:
         with Connection(self.folder) as analyst:
-            model = analyst.run(spec, (), 600, None, lambda _: None)
+            model = analyst.run(spec, (), deadline, None, lambda _: None)
         assert isinstance(model, ModelResult)
         return model
