@@ -33,7 +33,9 @@ async def metered(server: str) -> AsyncIterator[Meter]:
 
     async def relay(from_client: asyncio.StreamReader, to_client: asyncio.StreamWriter) -> None:
         from_server, to_server = await asyncio.open_connection(*split_address(server))
-        await asyncio.gather(copy(from_client, to_server, True), copy(from_server, to_client, False))
+        await asyncio.gather(
+            copy(from_client, to_server, True), copy(from_server, to_client, False)
+        )
 
     def accept(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         relays.add(task := asyncio.create_task(relay(reader, writer)))

@@ -104,7 +104,7 @@ class Fleet:
         fixed = np.array(
             [model.fit.fleet.scales.get(n, s) for n, s in zip(names, own, strict=True)]
         )
-        gaps = (_gap(model, x, y, w, scales) for scales in (fixed, own))
+        gaps = (relative_gap(model, x, y, w, scales) for scales in (fixed, own))
         return Run(
             model,
             simulation.check_ins / len(devices),
@@ -113,7 +113,7 @@ class Fleet:
         )
 
 
-def _gap(model: ModelResult, x: Matrix, y: Array, w: Array, scales: Array) -> float:
+def relative_gap(model: ModelResult, x: Matrix, y: Array, w: Array, scales: Array) -> float:
     """Relative. The lasso's coefficients are split by sign, which makes it smooth within bounds."""
     units, means, l1 = np.where(scales > 0, scales, 1.0), x.mean(0), model.options.l1
 
