@@ -89,7 +89,7 @@ class _Device:
             await asyncio.sleep(backoff * random.uniform(0.5, 1))
             backoff = min(2 * backoff, MAX_BACKOFF_SECONDS)
         name = self._identity.name
-        log.info('device "%s" checked in; the coordinator would like it in %.0f s', name, outcome)
+        log.info('device "%s" checked in, and is wanted again in %.1f s', name, outcome)
 
     async def stay(self) -> NoReturn:
         identity = self._identity

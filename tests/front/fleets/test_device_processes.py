@@ -11,6 +11,7 @@ import pytest
 from fleet import Fleet, run, write_site
 from splitfit_agent.membership.identity import Identity
 from splitfit_core.job.spec import FitSpec
+from splitfit_simulations.harness.processes import wait_until
 from splitfit_simulations.harness.waking import wake
 from splitfit_state.folder import locked
 
@@ -38,6 +39,14 @@ class Meters(Fleet):
 
     def wake(self, device):
         return wake(self.command(device), self.root / f"d{device}.log")
+
+    def wake_to(self, device, event):
+        """Returns once the device has logged that, in the middle of its check-in, or has ended."""
+        log = self.root / f"d{device}.log"
+        log.write_text("")
+        process = self.wake(device)
+        wait_until(lambda: event in log.read_text() or not process.is_alive(), event)
+        return process
 
     def check_in(self, device):
         (process := self.wake(device)).join(120)
@@ -76,8 +85,7 @@ def test_a_fit_outlasts_kill_9_of_devices_keepers_and_the_coordinator(meters, ju
         if (status := meters.analyst.status(job)).ended:
             break
         if turn % 5 == 2:
-            victim = meters.wake(device)
-            victim.join(schedule.uniform(0.05, 0.4))
+            victim = meters.wake_to(device, schedule.choice(["read ", "answered "]))
             if status.round in blows:
                 blows.pop(status.round)()
             victim.kill()
@@ -105,7 +113,7 @@ def test_with_nothing_to_do_a_device_loads_nothing_heavy(meters, flags):
     command = [sys.executable, "-c", _NOTHING_HEAVY, *meters.command(1), *flags]
     idle = subprocess.run(command, capture_output=True, text=True, timeout=120)
     assert (idle.returncode, idle.stdout.split()) == (0, [])
-    assert f"{Identity.load(meters.root / 'd1').name}" in idle.stderr
+    assert Identity.load(meters.root / "d1").name in idle.stderr
 
 
 def test_a_second_run_on_one_folder_says_so(meters):

@@ -3,6 +3,7 @@
 import asyncio
 import itertools
 import shutil
+import time
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 
 import grpc
@@ -21,10 +22,8 @@ from splitfit_agent.membership.refusals import RefusedError
 from splitfit_coordinator.daemon.check_in_service import _Room
 from splitfit_coordinator.daemon.coordinator import running_coordinator
 from splitfit_coordinator.fleet import attendance
-from splitfit_coordinator.jobs import fleet_jobs
 from splitfit_core.errors import InputError, SplitfitError
 from splitfit_core.job.spec import FitSpec
-from splitfit_core.results.model import ModelResult
 from splitfit_proto.messages.check_in_pb2 import DeviceHello, Excuse, FromDevice
 from splitfit_proto.messages.keeping_pb2 import Seals
 from splitfit_proto.services.check_in_pb2_grpc import DevicesStub
@@ -47,9 +46,9 @@ class Meters:
     def serve(self, name, *data, **options):
         self.tasks.append(asyncio.create_task(library.serve(self.root / name, *data, **options)))
 
-    async def add_keeper(self, *data):
+    async def add_keeper(self, *data, **options):
         token = self.coordinator.authority.invite("keeper", "agent")
-        self.serve("keeper", *data, token=token, keeper=True)
+        self.serve("keeper", *data, token=token, keeper=True, **options)
         await until(self.coordinator.keepers.keys)
 
     async def check_in(self, device, **options):
@@ -69,9 +68,6 @@ class Meters:
             if (status := await self.coordinator.jobs.status(job)).ended or status.round >= sweep:
                 return status
             await self.check_in(device)
-
-    async def model(self, job):
-        return ModelResult.from_bytes((await self.ask("result", job)).to_bytes())
 
 
 @asynccontextmanager
@@ -100,7 +96,7 @@ async def test_python_fits_on_devices_that_stay_beside_a_keeper_with_data(
     for pace in ("_IDLE", "_AT_WORK"):
         monkeypatch.setattr(attendance, pace, getattr(attendance, pace)._replace(shortest=0.1))
     async with fleet_of(tmp_path, keeper=False) as meters:
-        await meters.add_keeper(meters.files[0])
+        await meters.add_keeper(meters.files[0], policy={"min_sites": 1, "allow_unmasked": True})
         for device, file in enumerate(meters.files):
             meters.serve(f"d{device}", file)
 
@@ -127,7 +123,7 @@ async def test_two_jobs_share_check_ins_and_resume_with_the_coordinator(tmp_path
         for job in (first, second):
             status = await meters.wake_until(job)
             assert (status.stage, status.fleet, status.sites) == ("done", "meters", 5)
-            judge(await meters.model(job), meters.files, 1e-4)
+            judge(await meters.ask("result", job), meters.files, 1e-4)
 
 
 @on_a_loop
@@ -141,7 +137,7 @@ async def test_a_reply_of_several_chunks_arrives_whole(tmp_path):
             np.savetxt(file, rows, delimiter=",", header=",".join([*names, "ill"]), comments="")
         job = (await meters.ask("submit", replace(SPEC, loss="squared"))).id
         await meters.wake_until(job)
-        model = await meters.model(job)
+        model = await meters.ask("result", job)
     pooled = np.linalg.lstsq(np.column_stack([np.ones(y.size), np.vstack(x)]), y.ravel())[0]
     np.testing.assert_allclose([model.intercept, *model.coefficients.values()], pooled, atol=1e-7)
 
@@ -158,8 +154,7 @@ async def test_the_deadline_is_the_whole_jobs_and_leaves_the_best_model(
         job = (await meters.ask("submit", SPEC, deadline=1000)).id
         await meters.wake_until(job, sweep=5)
         await meters.running.aclose()
-        now = fleet_jobs.running.time.time
-        monkeypatch.setattr("time.time", lambda: now() + 1000)
+        monkeypatch.setattr(time, "time", lambda now=time.time: now() + 1000)
         await meters.start()
         late = await asyncio.to_thread(splitfit, "result", job, "--wait", "--state", meters.hub)
         assert late.status == 3
@@ -232,7 +227,7 @@ async def test_devices_that_cannot_answer_are_left_out_and_fail_nothing(tmp_path
                 await client.check_in(tmp_path / "d6", garbled, garble, stays=False)
             with suppress(InputError):
                 await device_daemon.run_device(tmp_path / "d7", mistyped, once=True)
-        model = await meters.model(job)
+        model = await meters.ask("result", job)
         judge(model, meters.files[:5], 1e-4)
         assert sum(model.fit.fleet.left_out.values()) == 3
 
