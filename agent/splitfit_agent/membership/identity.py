@@ -6,13 +6,12 @@ import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from pathlib import Path
-from typing import TypeVar
 
 import grpc
 import msgspec
 from cryptography import x509
 
-from splitfit_agent.membership import refusals
+from splitfit_agent.membership import key_files, refusals
 from splitfit_agent.membership.joining import enrol
 from splitfit_core.errors import InputError, SplitfitError
 from splitfit_proto.messages.enrolment_pb2 import Caller
@@ -21,13 +20,11 @@ from splitfit_proto.transport import certificates
 from splitfit_proto.transport.certificates import Holder, Key, Role, key_from_pem, to_pem
 from splitfit_proto.transport.channels import dial, split_address
 from splitfit_proto.transport.tokens import Token
-from splitfit_state.folder import cause, make_private, write_durably
+from splitfit_state.folder import write_durably
 
 log = logging.getLogger(__name__)
 
 FILE_NAME = "identity.json"
-_JOINING_FILE_NAME = "joining.json"
-_FORMAT = 1
 _CALL_SECONDS = 15
 
 _HOW_TO_ENROL: dict[Role, str] = {
@@ -35,27 +32,6 @@ _HOW_TO_ENROL: dict[Role, str] = {
     "analyst": "splitfit login TOKEN",
     "device": "splitfit agent FILE --join TOKEN",
 }
-
-
-class _Versioned(msgspec.Struct):
-    format: int
-
-
-class _Enrolled(_Versioned):
-    """One file, so that a crash cannot part a key from its certificate."""
-
-    address: str
-    ca: str
-    certificate: str
-    key: str
-
-
-class _Joining(_Versioned):
-    invitation: str
-    key: str
-
-
-_Stored = TypeVar("_Stored", bound=_Versioned)
 
 
 class Identity:
@@ -130,11 +106,11 @@ class Identity:
                 return earlier
         address = address or invitation.address
         split_address(address)
-        key = await asyncio.to_thread(_joining_key, folder, guest.invitation)
+        key = await asyncio.to_thread(key_files.joining_key, folder, guest.invitation)
         certificate = await enrol(invitation, key, address, patience)
         identity = Identity(folder, address, invitation.ca, certificate, key)
         await asyncio.to_thread(identity._store, certificate)
-        (folder / _JOINING_FILE_NAME).unlink(missing_ok=True)
+        (folder / key_files.JOINING_FILE_NAME).unlink(missing_ok=True)
         return identity
 
     @property
@@ -258,7 +234,9 @@ class Identity:
 
     def _store(self, certificate: x509.Certificate) -> None:
         pems = to_pem(self.ca), to_pem(certificate), certificates.key_to_pem(self._key)
-        stored = _Enrolled(_FORMAT, self._stored_address, *map(bytes.decode, pems))
+        stored = key_files.Enrolled(
+            key_files.FORMAT, self._stored_address, *map(bytes.decode, pems)
+        )
         write_durably(self._folder / FILE_NAME, msgspec.json.encode(stored))
 
 
@@ -271,44 +249,11 @@ def _a(role: Role) -> str:
 
 
 def _load(folder: Path) -> Identity | None:
-    if (stored := _read(folder / FILE_NAME, _Enrolled)) is None:
+    if (stored := key_files.read(folder / FILE_NAME, key_files.Enrolled)) is None:
         return None
     try:
         ca = x509.load_pem_x509_certificate(stored.ca.encode())
         certificate = x509.load_pem_x509_certificate(stored.certificate.encode())
         return Identity(folder, stored.address, ca, certificate, key_from_pem(stored.key.encode()))
     except (ValueError, SplitfitError):
-        raise _damaged(folder / FILE_NAME) from None
-
-
-def _joining_key(folder: Path, invitation: str) -> Key:
-    """It is stored before the token is used, since a second try must bring the same key."""
-    make_private(folder)
-    path = folder / _JOINING_FILE_NAME
-    stored = _read(path, _Joining)
-    if stored is None or stored.invitation != invitation:
-        key = certificates.key_to_pem(certificates.new_key())
-        stored = _Joining(_FORMAT, invitation, key.decode())
-        write_durably(path, msgspec.json.encode(stored))
-    try:
-        return key_from_pem(stored.key.encode())
-    except ValueError:
-        raise _damaged(path) from None
-
-
-def _read(path: Path, kind: type[_Stored]) -> _Stored | None:
-    try:
-        data = path.read_bytes()
-        if (found := msgspec.json.decode(data, type=_Versioned).format) > _FORMAT:
-            raise InputError(f'"{path}" has format {found}; upgrade splitfit to read it.')
-        return msgspec.json.decode(data, type=kind)
-    except FileNotFoundError:
-        return None
-    except OSError as error:
-        raise InputError(f'cannot read "{path}": {cause(error)}.') from None
-    except (msgspec.DecodeError, UnicodeDecodeError):
-        raise _damaged(path) from None
-
-
-def _damaged(path: Path) -> InputError:
-    return InputError(f'"{path}" is damaged; delete it, and enrol again with a new token.')
+        raise key_files.damaged(folder / FILE_NAME) from None

@@ -11,8 +11,9 @@ from typing import Literal
 
 from cryptography import x509
 
-from splitfit_coordinator.membership import fleets
+from splitfit_coordinator.membership.fleets import Fleets
 from splitfit_coordinator.membership.issuer import Issuer
+from splitfit_coordinator.membership.schema import MIGRATIONS
 from splitfit_coordinator.membership.standing import Member, require_room
 from splitfit_coordinator.membership.standing import NotAdmittedError as NotAdmittedError
 from splitfit_core.errors import InputError
@@ -39,25 +40,6 @@ MEMBER_SECONDS = 365 * _DAY
 SERVER_SECONDS = 30 * _DAY
 FLEET_TOKEN_USES = 1_000
 
-_MIGRATIONS = [
-    [
-        "CREATE TABLE authority (certificate BLOB NOT NULL, key BLOB NOT NULL, address TEXT)",
-        """CREATE TABLE members (
-            name TEXT PRIMARY KEY,
-            role TEXT NOT NULL,
-            state TEXT NOT NULL,
-            fingerprint TEXT,
-            expires REAL NOT NULL,
-            invitation TEXT NOT NULL UNIQUE
-        )""",
-    ],
-    # Only for a name that was given out again after it was revoked.
-    ["CREATE TABLE owners (name TEXT PRIMARY KEY, owner TEXT NOT NULL)"],
-    [
-        *fleets.SCHEMA,
-        "CREATE TABLE keepers (invitation TEXT PRIMARY KEY, is_site INTEGER NOT NULL)",
-    ],
-]
 _SELECT = "SELECT name, role, state, fingerprint, expires FROM members"
 _GOOD = "state = 'enrolled' AND expires > ?"
 _AMONG = "IN (SELECT value FROM json_each(?))"
@@ -76,9 +58,9 @@ class Authority:
         self._member_lifetime = member_lifetime
         self._server_lifetime = server_lifetime
         make_private(folder)
-        self._database = Database(folder / FILE_NAME, _MIGRATIONS)
+        self._database = Database(folder / FILE_NAME, MIGRATIONS)
         self._issuer = self._stored_issuer()
-        self.fleets = fleets.Fleets(self._database)
+        self.fleets = Fleets(self._database)
 
     def close(self) -> None:
         self._database.close()

@@ -10,26 +10,6 @@ from splitfit_core.text import nearest
 from splitfit_proto.transport.certificates import Holder
 from splitfit_state.database import Database
 
-SCHEMA = [
-    """CREATE TABLE fleet_tokens (
-        invitation TEXT PRIMARY KEY,
-        fleet TEXT NOT NULL,
-        uses INTEGER NOT NULL,
-        used INTEGER NOT NULL,
-        expires REAL NOT NULL,
-        stopped INTEGER NOT NULL
-    )""",
-    # A device that is barred was revoked by name, and no later token takes its key back.
-    """CREATE TABLE devices (
-        name TEXT PRIMARY KEY,
-        fleet TEXT NOT NULL,
-        state TEXT NOT NULL,
-        fingerprint TEXT NOT NULL,
-        expires REAL NOT NULL,
-        barred INTEGER NOT NULL
-    )""",
-    "CREATE INDEX devices_by_fleet ON devices (fleet, state, expires, name)",
-]
 _SELECT = "SELECT name, 'device', state, fingerprint, expires FROM devices"
 _IN_GOOD_STANDING = "FROM devices WHERE fleet = ? AND state = 'enrolled' AND expires > ?"
 
