@@ -95,8 +95,8 @@ def _holdup(update: Update) -> tuple[str, float]:
         return f"sweep {status.round} is held up: {status.held_up}", _SECONDS_BEFORE_ABSENT
     if status.fleet:
         # In tenths, or a large fleet would never hold still for long enough to be told of.
-        tenths = 10 * status.answered // max(status.needed, 1)
-        line = f"sweep {status.round} has {10 * min(tenths, 10)}% of the answers that it needs"
+        tenths = min(10 * status.answered // max(status.needed, 1), 10)
+        line = f"sweep {status.round} is waiting for devices, and is {10 * tenths}% done"
         return line, _SECONDS_BEFORE_SLOW
     if status.absent:
         line = f"round {status.round} is waiting for {quoted(status.absent)} (not connected)"
