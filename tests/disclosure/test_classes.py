@@ -8,6 +8,8 @@ import pytest
 from msgspec.structs import replace
 
 import state_samples as samples
+from churning import simulated, tables_of
+from pooled import generate
 from splitfit.engines.inprocess import run_on
 from splitfit_agent.disclosure import classes
 from splitfit_agent.files.reading import read_table
@@ -59,17 +61,24 @@ def run(folder, name, policy=ONE_OWNER, change=lambda query: query, seen=lambda 
 def test_every_method_sends_just_what_has_a_class(folder):
     fields, envelopes = defaultdict(set), set()
 
+    def fields_of(query, method):
+        step = HALVES[method].steps[query.step]
+        fields[step.place] |= {each.name.split("/")[-1] for each in query.reply.fields}
+        return step.place
+
     def seen(request, record):
-        step = HALVES[request.spec.method].steps[request.query.step]
-        fields[step.place] |= {each.name.split("/")[-1] for each in request.query.reply.fields}
+        place = fields_of(request.query, request.spec.method)
         if record.envelopes:
-            envelopes.add(step.place)
+            envelopes.add(place)
 
     for name in JOBS:
         run(folder, name, seen=seen)
     for name in ("admm", "path", "describe"):
         run(folder, name, replace(ONE_OWNER, min_level_rows=3), seen=seen)
-    assert {job.spec.method for job in JOBS.values()} == set(HALVES)
+    for loss in ("logistic", "poisson"):
+        simulation = simulated(tables_of(generate(0, loss, 100, 2), 5), loss=loss, sandwich=True)
+        simulation.run(lambda plan, _: fields_of(plan.query, "fleet"))
+    assert {job.spec.method for job in JOBS.values()} | {"fleet"} == set(HALVES)
     steps = {step.place: step for half in HALVES.values() for step in half.steps.values()}
     # A path's chains are fits, so any of a fit's fields may be among them.
     fields[".path.steps:answer"] |= fields[".admm.steps:answer"]

@@ -110,3 +110,18 @@ def test_the_fault_free_fit_does_not_depend_on_the_callers_threads():
         models.append(fault_free(spec, tables))
         assert torch.get_num_threads() == threads
     assert models[0].coefficients == models[1].coefficients
+
+
+def test_a_simulated_fleet_reports_each_sweep(tmp_path, capsys):
+    random = np.random.default_rng(0)
+    x = random.normal(size=(200, 2))
+    rows = np.c_[x, random.poisson(np.exp(x[:, 0] / 2))]
+    np.savetxt(tmp_path / "rows.csv", rows, delimiter=",", header="a,b,y", comments="")
+    data = ["--data", str(tmp_path / "rows.csv"), "--target", "y", "--loss", "poisson"]
+    plot = tmp_path / "fleet.svg"
+    assert not main(["simulate", "fleet", *data, "--devices=10", "--spread=5", f"--out={plot}"])
+    printed = capsys.readouterr().out
+    gaps = [float(gap) for gap in re.findall(r"(\S+e[-+]\d+)$", printed, re.M)]
+    assert gaps[-1] < 1e-5 < gaps[0]
+    assert re.search(r"covers \d+ of 10 devices", printed)
+    assert "True gap" in plot.read_text()

@@ -7,6 +7,7 @@ from splitfit_simulations.commands import compose, experiments, fleet
 
 simulate = typer.Typer(rich_markup_mode=None, help="Try a federation out on one machine.")
 simulate.callback(invoke_without_command=True)(with_groups(fleet.fleet))
+simulate.command("fleet")(with_groups(fleet.churn))
 simulate.command()(with_groups(fleet.lab))
 simulate.command()(compose.compose)
 for name, summary in experiments.SUMMARIES.items():

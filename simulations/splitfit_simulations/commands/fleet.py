@@ -1,4 +1,4 @@
-"""`splitfit simulate` itself, and `splitfit simulate lab`."""
+"""`splitfit simulate` itself, `splitfit simulate fleet` and `splitfit simulate lab`."""
 
 import math
 import signal
@@ -38,7 +38,7 @@ class FitFlags:
         "even"
     )
     alpha: Annotated[float, Option(help="The smaller, the more uneven a dirichlet split.")] = 0.5
-    seed: Annotated[int, Option(min=0, help="For an even or dirichlet split.")] = 0
+    seed: Annotated[int, Option(min=0, help="For the split, and a fleet's churn.")] = 0
 
     def over(self, sites: int) -> "tuple[FitSpec, dict[str, Table]]":
         from splitfit_core.job.spec import FitSpec
@@ -87,6 +87,30 @@ def fleet(
     finally:
         signal.signal(signal.SIGTERM, before)
     outcome.report(faulty, clean, tables, plot)
+
+
+def churn(
+    problem: FitFlags,
+    devices: Annotated[int, Option(min=5, help="How many devices.")] = 50,
+    spread: Annotated[
+        float, Option(min=1, max=10_000, help="The slowest device's interval over the fastest's.")
+    ] = 100.0,
+    leaving: Annotated[float, Option(min=0, max=1, help="The share that leave for good.")] = 0.2,
+    coverage: Annotated[float, Option(help="As in `splitfit fit`.")] = 0.8,
+    out: Out = None,
+) -> None:
+    """Fit on devices that sleep and leave, and plot the coverage and the gap by sweep."""
+    plot = plot_file("fleet", out)
+    _require_finite(spread=spread, leaving=leaving)
+    from msgspec.structs import asdict
+
+    from splitfit_core.job.spec import FitSpec
+    from splitfit_simulations.fleet import sweep_by_sweep
+    from splitfit_simulations.fleet.churn import Churn
+
+    spec, tables = problem.over(devices)
+    spec = FitSpec(**asdict(spec) | {"method": "fleet", "fleet": "simulated", "coverage": coverage})
+    sweep_by_sweep.report(spec, tables, Churn(spread, leaving, problem.seed), plot)
 
 
 def lab(

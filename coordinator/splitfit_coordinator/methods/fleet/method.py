@@ -3,6 +3,7 @@
 from msgspec import Struct
 from msgspec.structs import replace
 
+from splitfit_coordinator.linear.outcome import Outcome
 from splitfit_coordinator.methods.fleet import columns, least_squares, products
 from splitfit_coordinator.methods.fleet.newton import MOST_SWEEPS, Newton
 from splitfit_coordinator.methods.fleet.standing import Standing, unheard
@@ -62,6 +63,8 @@ class Fleet(Struct, tag=True):
         else:
             summed = products.Products.of(spec, asked.coding, tally)
             self.newton = Newton.begin(summed, frozenset(tally.census.counted))
+            first = Outcome(summed.problem, self.newton.z, "deadline")
+            self.standing = Standing.exact(first, tally.census)
         standing = self.standing
         if standing and not standing.ended and tally.sweep >= (spec.max_rounds or MOST_SWEEPS):
             self.standing = replace(

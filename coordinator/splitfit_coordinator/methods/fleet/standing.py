@@ -19,6 +19,11 @@ class Standing(Struct, frozen=True):
     scaled_on: frozenset[str] = frozenset()
     """The devices whose rows set the columns' scales."""
 
+    @staticmethod
+    def exact(outcome: Outcome, census: Census) -> "Standing":
+        """From the sum of products, which does not go stale."""
+        return Standing(outcome, dict.fromkeys(census.counted, 0), frozenset(census.counted))
+
     @property
     def ended(self) -> bool:
         return self.outcome.status != "deadline"
