@@ -64,7 +64,7 @@ class FleetFit(Struct):
         else:
             outcome = cast(Any, method).so_far() if hasattr(method, "so_far") else None
             standing, warnings = outcome and self._standing(outcome), ()
-        return standing and report.model(standing, census, self.history, warnings)
+        return report.model(standing, census, self.history, warnings) if standing else None
 
     def _advance_by_rounds(self, tally: Tally) -> Result | None:
         assert self.method is not None

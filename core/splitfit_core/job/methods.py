@@ -99,9 +99,7 @@ METHODS = {
         pairs_all_sites=True,
         draws_secrets=("keys",),
     ),
-    "private": Method(
-        needs=_PRIVACY, own=_PRIVACY, conflicts=pairings.of_private, on_fleets=True
-    ),
+    "private": Method(needs=_PRIVACY, own=_PRIVACY, conflicts=pairings.of_private, on_fleets=True),
     "fleet": Method(
         needs=Clause(("fleet",), 'the method "fleet" needs --fleet'),
         conflicts=pairings.of_fleet,

@@ -102,14 +102,13 @@ def churn(
     """Fit on devices that sleep and leave, and plot the coverage and the gap by sweep."""
     plot = plot_file("fleet", out)
     _require_finite(spread=spread, leaving=leaving)
-    from msgspec.structs import asdict
+    from msgspec.structs import replace
 
-    from splitfit_core.job.spec import FitSpec
     from splitfit_simulations.fleet import sweep_by_sweep
     from splitfit_simulations.fleet.churn import Churn
 
     spec, tables = problem.over(devices)
-    spec = FitSpec(**asdict(spec) | {"method": "fleet", "fleet": "simulated", "coverage": coverage})
+    spec = replace(spec, method="fleet", fleet="simulated", coverage=coverage)
     sweep_by_sweep.report(spec, tables, Churn(spread, leaving, problem.seed), plot)
 
 

@@ -47,10 +47,10 @@ def report(spec: FitSpec, tables: Mapping[str, Table], churn: Churn, plot: Path)
 
     model = simulation.run(watch)
     gaps = _true_gaps(seen, [devices[name] for name in model.fit.site_names])
-    rows = [("Sweep", "Step", "Heard", "Covered", "Live", "True gap")]
+    rows = [["Sweep", "Step", "Heard", "Covered", "Live", "True gap"]]
     for each in seen:
         gap = f"{gaps[each.sweep]:.1e}" if each.sweep in gaps else ""
-        rows.append((*map(str, each[:-1]), gap))
+        rows.append([*map(str, each[:-1]), gap])
     print(aligned(rows), "", _verdict(model, simulation.check_ins / len(devices)), sep="\n")
     _figure(seen, gaps, len(devices)).savefig(plot)
     print(f"The plot is in {plot}.")

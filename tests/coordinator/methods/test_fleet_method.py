@@ -224,6 +224,14 @@ def test_a_rare_value_is_judged_on_the_pooled_count(holders, withheld):
     assert any(sums["products"][6:10]) != withheld
 
 
+def test_a_device_can_refuse_to_send_a_cell_that_is_rare_there():
+    flagged = {f"d{n}": columns_of(n, flag=1.0 * (np.arange(20) < 3 + n)) for n in range(5)}
+    flagged["lone"] = columns_of(5, flag=1.0 * (np.arange(20) < 1))
+    fit = simulated(flagged, policy=replace(DEFAULT, allow_locally_rare=False), l2=0.1).run().fit
+    assert "lone" not in fit.site_names
+    assert fit.fleet.left_out == {"refused": 1}
+
+
 def test_sparse_devices_need_no_count_of_cells():
     data = generate(6, "logistic", 120, 4)
     data.x *= np.random.default_rng(0).random(data.x.shape) < 0.3

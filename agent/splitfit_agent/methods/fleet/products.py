@@ -51,7 +51,7 @@ def raw_products(weights: Array, x: Array | Matrix, y: Array) -> NDArray[Any]:
         about += block.T * weights[at] @ block
         deviations += weights[at] @ block
 
-    products = about + np.outer(centres, total * centres + deviations)
+    products: NDArray[Any] = about + np.outer(centres, total * centres + deviations)
     products += np.outer(deviations, centres)
     far = np.flatnonzero(total * centres**2 > moments.FAR_FROM_ZERO**2 * np.diag(about))
     # The constant is always among them.

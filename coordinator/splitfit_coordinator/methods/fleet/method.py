@@ -82,9 +82,7 @@ class Fleet(Struct, tag=True):
         )
         if more and unheard(census) >= FEWEST_DEVICES:
             outcome = replace(outcome, status="deadline")
-        self.standing = Standing(
-            outcome, dict.fromkeys(census.counted, 0), frozenset(census.counted)
-        )
+        self.standing = Standing.exact(outcome, census)
         return replace(progress, objective=outcome.objective, gap=outcome.gap)
 
 

@@ -8,7 +8,7 @@ formulas written here.
 
 import argparse
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -115,7 +115,8 @@ class Fleet:
 
 def relative_gap(model: ModelResult, x: Matrix, y: Array, w: Array, scales: Array) -> float:
     """Relative. The lasso's coefficients are split by sign, which makes it smooth within bounds."""
-    units, means, l1 = np.where(scales > 0, scales, 1.0), x.mean(0), model.options.l1
+    units, l1 = np.where(scales > 0, scales, 1.0), model.options.l1
+    means: Array = x.mean(0)
 
     def objective(v: Array) -> tuple[float, Array]:
         up, down = v[1:].reshape(2, -1)
@@ -127,7 +128,7 @@ def relative_gap(model: ModelResult, x: Matrix, y: Array, w: Array, scales: Arra
 
     ours = np.hstack([model.intercept + means @ w, (w * units).clip(0), (-w * units).clip(0)])
     bounds = [(None, None)] + [(0, None)] * (len(ours) - 1)
-    options = {"ftol": 0, "gtol": 1e-10, "maxiter": 2000, "maxcor": 30}
+    options: Any = {"ftol": 0, "gtol": 1e-10, "maxiter": 2000, "maxcor": 30}
     least = optimize.minimize(
         objective, ours, jac=True, method="L-BFGS-B", bounds=bounds, options=options
     ).fun
