@@ -106,7 +106,9 @@ def test_the_latest_sample_has_a_checkpoint_of_every_method_and_some_in_files(tm
     sample = unpacked(ARCHIVES[-1], tmp_path)
     with closing(Store(sample.hub)) as store:
         fits = [store.resume(job).fit for job in sample.open_jobs]
-    assert set(get_args(State)) - {type(fit.method) for fit in fits if fit} == set()
+    missing = set(get_args(State)) - {type(fit.method) for fit in fits if fit}
+    # A fleet's checkpoint is not in this store, and fleets/test_stored_fleet.py has its samples.
+    assert {kind.__module__ for kind in missing} == {"splitfit_coordinator.methods.fleet.method"}
     assert {path.parent.stem for path in tmp_path.glob("*/*.checkpoints/*")} == {"jobs", "journal"}
 
 

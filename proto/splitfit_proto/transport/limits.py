@@ -23,7 +23,7 @@ MAX_NAME_BYTES = 4 * 2**10
 MAX_TOKEN_BYTES = 64 * 2**10
 """A token, as text or unpacked. A usual one is under 1,000 bytes."""
 
-MAX_MEMBERS = 20_000
+MAX_MEMBERS = 11_000
 """Devices that are enrolled, and agents and analysts that are enrolled or hold a good token."""
 
 MAX_ENROLMENT_ATTEMPTS = 60

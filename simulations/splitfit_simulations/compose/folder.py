@@ -7,6 +7,7 @@ from pathlib import Path
 
 import yaml
 
+from splitfit_coordinator.jobs.queue import MAX_SITES_IN_JOB
 from splitfit_core.errors import InputError
 from splitfit_proto.transport.limits import MAX_MEMBERS
 from splitfit_simulations.compose.services import DATA_FILE, TARGET, federation
@@ -14,7 +15,7 @@ from splitfit_state.folder import cause
 
 ROWS = 100
 # The analyst and the health check's operator are members too.
-MOST_SITES = MAX_MEMBERS - 2
+MOST_SITES = min(MAX_MEMBERS, MAX_SITES_IN_JOB) - 2
 
 
 def write(folder: Path, sites: int, source: Path, *, force: bool = False) -> Path:

@@ -4,7 +4,7 @@ import asyncio
 import itertools
 import shutil
 import time
-from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from contextlib import suppress
 
 import grpc
 import numpy as np
@@ -12,15 +12,13 @@ import pytest
 from msgspec.structs import replace
 
 import splitfit as library
-from fleet import write_site
-from ports import reserved_address
+from meters import fleet_of
 from served import on_a_loop, until
 from splitfit_agent.daemon import device as device_daemon
 from splitfit_agent.device import client
 from splitfit_agent.membership.identity import Identity
 from splitfit_agent.membership.refusals import RefusedError
 from splitfit_coordinator.daemon.check_in_service import _Room
-from splitfit_coordinator.daemon.coordinator import running_coordinator
 from splitfit_coordinator.fleet import attendance
 from splitfit_core.errors import InputError, SplitfitError
 from splitfit_core.job.spec import FitSpec
@@ -31,62 +29,6 @@ from splitfit_proto.transport import limits
 
 SPEC = FitSpec(target="ill", loss="logistic", method="fleet", fleet="meters", coverage=1)
 FIT = "fit", "--fleet", "meters", "--target", "ill", "--loss", "logistic"
-
-
-class Meters:
-    def __init__(self, root, address, devices):
-        self.root, self.hub, self._address = root, root / "hub", address
-        self.files = [write_site(root / f"d{n}.csv", n) for n in range(devices)]
-        self.tasks, self.running = [], AsyncExitStack()
-
-    async def start(self):
-        coordinator = running_coordinator(self.hub, self._address)
-        self.coordinator = await self.running.enter_async_context(coordinator)
-
-    def serve(self, name, *data, **options):
-        self.tasks.append(asyncio.create_task(library.serve(self.root / name, *data, **options)))
-
-    async def add_keeper(self, *data, **options):
-        token = self.coordinator.authority.invite("keeper", "agent")
-        self.serve("keeper", *data, token=token, keeper=True, **options)
-        await until(self.coordinator.keepers.keys)
-
-    async def check_in(self, device, **options):
-        folder, file = self.root / f"d{device}", self.files[device]
-        await library.serve(folder, file, token=self.token, once=True, **options)
-
-    async def ask(self, call, *arguments, **options):
-        def blocking():
-            with library.connect(self.hub) as analyst:
-                return getattr(analyst, call)(*arguments, **options)
-
-        return await asyncio.to_thread(blocking)
-
-    async def wake_until(self, job, sweep=np.inf, devices=None):
-        """Gives the status once the job has ended, or has reached that sweep."""
-        for device in itertools.cycle(devices or range(len(self.files))):
-            if (status := await self.coordinator.jobs.status(job)).ended or status.round >= sweep:
-                return status
-            await self.check_in(device)
-
-
-@asynccontextmanager
-async def fleet_of(root, devices=5, keeper=True):
-    with reserved_address() as address:
-        meters = Meters(root, address, devices)
-        try:
-            await meters.start()
-            meters.token = meters.coordinator.authority.invite_fleet("meters")
-            if keeper:
-                await meters.add_keeper()
-            for device in range(devices):
-                await meters.check_in(device)
-            yield meters
-        finally:
-            for task in meters.tasks:
-                task.cancel()
-            await asyncio.gather(*meters.tasks, return_exceptions=True)
-            await meters.running.aclose()
 
 
 @on_a_loop

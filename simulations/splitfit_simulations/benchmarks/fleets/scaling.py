@@ -1,4 +1,4 @@
-"""What a check-in costs as a fleet grows. The arguments are the numbers of devices.
+"""What a check-in costs as a fleet grows. The arguments are the numbers of devices. It needs Linux.
 
 Every device has its own state folder, key and certificate, and makes each check-in as `--once`
 does, on a new TLS connection. They take turns in this process. The coordinator and three keepers
@@ -35,7 +35,7 @@ _AWAKE = 4
 _MOST_LAPS = 30
 _DEADLINE_SECONDS = 4 * 3600
 # Devices have a disk each. Here they would all queue for the coordinator's.
-_MEMORY_FOLDER = Path("/dev/shm")
+_MEMORY_FOLDER = "/dev/shm"
 
 
 @dataclass(frozen=True)
@@ -62,8 +62,7 @@ async def measure(devices: int) -> Cost:
     x = random.normal(size=(devices, ROWS_AT_A_DEVICE, COLUMNS))
     x += random.normal(size=(devices, 1, COLUMNS))
     y = x[..., :5].sum(axis=-1) + random.normal(size=x.shape[:2])
-    place = _MEMORY_FOLDER if _MEMORY_FOLDER.is_dir() else None
-    with Deployment() as running, TemporaryDirectory(dir=place) as root:
+    with Deployment() as running, TemporaryDirectory(dir=_MEMORY_FOLDER) as root:
         coordinator, idle = running.coordinator, running.coordinator.peak_mib()
         async with metered(running.address) as link, metered(running.address) as keepers_link:
             flags = "--keeper", "--coordinator", keepers_link.address
