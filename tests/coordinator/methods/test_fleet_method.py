@@ -1,5 +1,7 @@
 """The fleet's method on simulated devices, judged by CVXPY and statsmodels."""
 
+from itertools import chain, cycle
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -257,6 +259,20 @@ def test_separable_data_is_called_so(wholly):
     data.x[:, 0] = data.y + np.arange(100) / 200 if wholly else data.y * (np.arange(100) % 2)
     model = simulated(tables_of(data, 5), loss="logistic").run()
     assert (model.fit.status, model.fit.gap, model.inference) == ("separable", None, None)
+
+
+@pytest.mark.parametrize("holders", [1, 9])
+def test_a_slow_device_that_decides_the_fit_is_waited_for(holders):
+    """It alone has the events, or it alone has events among the non-events."""
+    a = np.linspace(-1, 1, 20)
+    tables = {f"d{n}": columns_of(n, a=a, y=1 * (a > 0) * (holders > 1)) for n in range(9)}
+    tables["slow"] = columns_of(9, a=a)
+    simulation = simulated(tables, loss="logistic", coverage=0.8)
+    # It is the first to describe itself, and afterwards comes once to the others' three times.
+    order = chain(["slow"], cycle([*list(tables)[:-1] * 3, "slow"]))
+    simulation._wakes = ((1 + n / 1000, name) for n, name in enumerate(order))
+    fit = simulation.run().fit
+    assert (fit.status, fit.sites) == ("optimal", 10)
 
 
 def test_an_overflow_is_followed_by_a_fresh_sum_at_another_point():

@@ -10,6 +10,7 @@ from msgspec.structs import replace
 from splitfit_coordinator.setup.agreement import agree
 from splitfit_core.columns.coding import Coding, Description, folded, quoted
 from splitfit_core.errors import InputError
+from splitfit_core.fleet.sweeps import FEWEST_DEVICES
 from splitfit_core.job.spec import FitSpec
 
 Described = Sequence[tuple[Description, int]]
@@ -40,6 +41,14 @@ def agreed(spec: FitSpec, described: Described) -> tuple[Coding, tuple[str, ...]
 def cell_limit(described: Described) -> int:
     """The median of the devices' limits. A stricter device judges by its own counts."""
     return median_high(each.min_level_rows for each, count in described for _ in range(count))
+
+
+def could_miss_a_class(coding: Coding, described: Described, coverage: float) -> bool:
+    """Whether so few devices have some class that a sweep might well close without them."""
+    sides = [{name} for name in coding.classes] or [{*coding.negative}, {*coding.positive}]
+    missed = min((1 - coverage) * sum(count for _, count in described), FEWEST_DEVICES)
+    holders = (sum(n for each, n in described if side.intersection(each.classes)) for side in sides)
+    return any(0 < count <= missed for count in holders)
 
 
 def by_name(described: Described) -> dict[str, Description]:

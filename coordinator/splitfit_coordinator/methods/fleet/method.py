@@ -29,20 +29,21 @@ class Fleet(Struct, tag=True):
     newton: Newton | None = None
     gatherings: int = 0
     standing: Standing | None = None
+    awaits_all: bool = False
 
     @staticmethod
     def begin(spec: FitSpec, described: columns.Described) -> "Fleet":
         coding, warnings = columns.agreed(spec, described)
         check_names(spec, coding)
         counting = _counting(spec, coding, described)
-        return Fleet(spec, counting or _measuring(spec, coding), warnings)
+        awaits_all = columns.could_miss_a_class(coding, described, spec.coverage)
+        return Fleet(spec, counting or _measuring(spec, coding), warnings, awaits_all=awaits_all)
 
     @property
     def plan(self) -> Plan:
-        if self.newton is not None:
-            return self.newton.plan
-        pulls = tuple(field.name for field in self.set_up.reply.fields)
-        return Plan(self.set_up, pulls, not self.gatherings, newcomers_only=bool(self.gatherings))
+        pulls, gathers = tuple(each.name for each in self.set_up.reply.fields), self.gatherings > 0
+        plan = self.newton.plan if self.newton else Plan(self.set_up, pulls, not gathers, gathers)
+        return replace(plan, awaits_all=True) if self.awaits_all else plan
 
     def advance(self, tally: Tally) -> Progress:
         spec, asked = self.spec, self.set_up

@@ -103,10 +103,10 @@ class Newton(Struct):
 
     def advance(self, tally: Tally) -> tuple[Progress, Standing | None]:
         """There is no standing if the last step went wrong."""
-        made = Counter(tally.census.counted.values())
+        made = set(tally.census.counted.values())
         self.anchors = {sweep: self.anchors.get(sweep, self.z) for sweep in made}
         current = {sweep for sweep, z in self.anchors.items() if np.array_equal(z, self.z)}
-        pooled, whole = self._pooled(tally), current == set(made)
+        pooled, whole = self._pooled(tally), current == made
         newton = NewtonStep.at(pooled.problem, pooled.point)
         gap = pooled.gap() if whole else None
         progress = Progress(
@@ -121,7 +121,17 @@ class Newton(Struct):
             self.setbacks += self.lasting
             self._shorten()
             return progress, None
+        ages = {
+            device: 0 if sweep in current else tally.sweep - sweep
+            for device, sweep in tally.census.counted.items()
+        }
+        outcome = self._take(newton, pooled, gap, whole, tally)
+        return progress, Standing(outcome, ages, self.scaled_on)
 
+    def _take(
+        self, newton: NewtonStep, pooled: Pooled, gap: float | None, whole: bool, tally: Tally
+    ) -> Outcome:
+        """Chooses the next sweep. The sum is `whole` if every pull in it was made at z."""
         z, share = self._after(newton.direction), newton.decrement / pooled.size
         turned_back = self.kind == "changes" and not whole and share > max(self.share, _FAR)
         # Once the steps stop shrinking, they only follow the changing choice of devices.
@@ -129,19 +139,18 @@ class Newton(Struct):
         self.share = share
         self.escaping &= self.kind == "newcomers"
         self.escaping |= bool(pooled.sums.get("escaping"))
-        costs = self._spoilage(pooled, z, made)
+        costs = self._spoilage(pooled, z, Counter(tally.census.counted.values()))
         lost = sum(cost for sweep, cost in costs.items() if tally.sweep - sweep >= _PATIENCE)
         gathers = self.kind == "fresh" and self.lasting and unheard(tally.census) >= FEWEST_DEVICES
         restarts = turned_back or lost > _SPOILT
         status: Status = "deadline"
         if not gathers:
             status = self._status(pooled, z, gap, whole, sum(costs.values()) > _SPOILT)
+        if status == "separable" and unheard(tally.census) > 0 and self.setbacks < _SETBACKS:
+            # Those that were not heard may have the rows that overlap.
+            status, restarts, self.setbacks = "deadline", True, _SETBACKS
 
         outcome = self._outcome(pooled, z, status, gap)
-        ages = {
-            device: 0 if sweep in current else tally.sweep - sweep
-            for device, sweep in tally.census.counted.items()
-        }
         if gathers:
             self.kind = "newcomers"
         else:
@@ -149,7 +158,7 @@ class Newton(Struct):
             self.setbacks += restarts
             self.promised = max(pooled.point.objective - pooled.objective_at(z), 0.0)
             self.base, self.step, self.z = self.z, newton.direction, z
-        return progress, Standing(outcome, ages, self.scaled_on)
+        return outcome
 
     def _overshot(self, pooled: Pooled, tally: Tally) -> bool:
         """The devices that were heard say how far their loss is above its last model."""
