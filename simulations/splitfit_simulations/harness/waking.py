@@ -15,7 +15,9 @@ _IMPORTED = ["splitfit.cli", "splitfit_agent.daemon.device", "splitfit_agent.dae
 def wake(arguments: Sequence[object], log: Path, *, cold: bool = False) -> BaseProcess:
     """It has started. A `cold` one is a new interpreter, as a timer would start."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload([__name__, *_IMPORTED])
+    # Each child runs the main module again, which is quick only if its imports are done.
+    main = sys.modules["__main__"].__spec__
+    context.set_forkserver_preload([__name__, *_IMPORTED, *([main.name] if main else [])])
     process = context.Process(target=_run, args=([*map(str, arguments)], log, cold), daemon=True)
     process.start()
     return process
