@@ -12,12 +12,15 @@ from splitfit_simulations.harness.processes import SPLITFIT
 _IMPORTED = ["splitfit.cli", "splitfit_agent.daemon.device", "splitfit_agent.daemon.device_worker"]
 
 
-def wake(arguments: Sequence[object], log: Path, *, cold: bool = False) -> BaseProcess:
-    """It has started. A `cold` one is a new interpreter, as a timer would start."""
+def wake(
+    arguments: Sequence[object], log: Path, *, cold: bool = False, imported: Sequence[str] = ()
+) -> BaseProcess:
+    """It has started. A `cold` one is a new interpreter, as a timer would start.
+
+    Each child runs the main module again, so name its slow imports in `imported`.
+    """
     context = multiprocessing.get_context("forkserver")
-    # Each child runs the main module again, which is quick only if its imports are done.
-    main = sys.modules["__main__"].__spec__
-    context.set_forkserver_preload([__name__, *_IMPORTED, *([main.name] if main else [])])
+    context.set_forkserver_preload([__name__, *_IMPORTED, *imported])
     process = context.Process(target=_run, args=([*map(str, arguments)], log, cold), daemon=True)
     process.start()
     return process

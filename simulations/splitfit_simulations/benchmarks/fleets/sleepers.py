@@ -69,7 +69,11 @@ def run(data: Path, warm: bool) -> Outcome:
                 place = running.root / str(number)
                 flags = "--once", "--state", place, "--join", token
                 command = "agent", place.with_suffix(".svm"), *flags
-                awake[number] = wake(command, place.with_suffix(".log"), cold=not warm)
+                log, slow = (
+                    place.with_suffix(".log"),
+                    [relative_gap.__module__, Deployment.__module__],
+                )
+                awake[number] = wake(command, log, cold=not warm, imported=slow)
                 check_ins[number] += 1
         while awake:
             let_one_sleep()
