@@ -32,9 +32,11 @@ MOST_SWEEPS = 100
 # Shares of the objective.
 _FAR = 1e-2
 """After a step that promises more than this, the old pulls are no use."""
+_NEAR = 1e-4
+"""Pulls that are made this close to the optimum are worth keeping."""
 _SETTLED = 1e-6
 """A smaller step is taken without another sweep."""
-_SPOILT = 1e-5
+_SPOILT = 3e-7
 """What stale pulls may be reckoned to cost."""
 _OVERSHOT = 0.01
 """A step that raised the objective by this much is halved."""
@@ -135,7 +137,7 @@ class Newton(Struct):
         z, share = self._after(newton.direction), newton.decrement / pooled.size
         turned_back = self.kind == "changes" and not whole and share > max(self.share, _FAR)
         # Once the steps stop shrinking, they only follow the changing choice of devices.
-        self.lasting |= share <= _FAR or share > self.share or pooled.separated
+        self.lasting |= share <= _NEAR or share > self.share or pooled.separated
         self.share = share
         self.escaping &= self.kind == "newcomers"
         self.escaping |= bool(pooled.sums.get("escaping"))
