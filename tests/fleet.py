@@ -13,7 +13,13 @@ from splitfit_simulations.harness.processes import SPLITFIT, Process, wait_until
 # With torch's import blocked, every test shows that the coordinator does without it.
 _COORDINATOR = """
 import os, sys, time
-sys.modules["torch"] = None
+
+class NoTorch:  # SciPy would trip over a None in sys.modules.
+    def find_spec(self, name, *_):
+        if name == "torch":
+            raise ModuleNotFoundError(name)
+
+sys.meta_path.insert(0, NoTorch())
 import splitfit.cli
 from splitfit_coordinator.fit import Fit
 
