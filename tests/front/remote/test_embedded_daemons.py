@@ -6,8 +6,8 @@ from collections import Counter
 import psutil
 
 from served import on_a_loop, until
-from splitfit_agent.daemon import client
 from splitfit_agent.daemon.agent import run_agent
+from splitfit_agent.membership import staying
 from splitfit_agent.policy import ONE_OWNER
 from splitfit_agent.tables.table import Table
 from splitfit_coordinator.daemon.coordinator import running_coordinator
@@ -31,8 +31,8 @@ def job_threads():
 
 @on_a_loop
 async def test_files_threads_and_objects_are_flat_after_jobs_and_reconnects(tmp_path, monkeypatch):
-    monkeypatch.setattr(client, "_FIRST_BACKOFF_SECONDS", 0.001)
-    monkeypatch.setattr(client, "MAX_BACKOFF_SECONDS", 0.001)
+    monkeypatch.setattr(staying, "_FIRST_BACKOFF_SECONDS", 0.001)
+    monkeypatch.setattr(staying, "MAX_BACKOFF_SECONDS", 0.001)
     # asyncio would let a hundred cancelled timers gather before it clears them out.
     monkeypatch.setattr("asyncio.base_events._MIN_SCHEDULED_TIMER_HANDLES", 0)
     monkeypatch.setattr("asyncio.base_events._MIN_CANCELLED_TIMER_HANDLES_FRACTION", 0)
