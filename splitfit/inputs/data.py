@@ -1,13 +1,13 @@
 """Data as Python holds it, as a site's table."""
 
+import sys
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
-from scipy import sparse
 
 from splitfit.inputs.containers import ColumnValues, array_of, cells_of
 from splitfit_agent.files.read_options import DETECT, ReadOptions
@@ -42,9 +42,10 @@ def table_of(
     if hasattr(data, "tensors"):  # torch's TensorDataset
         data = tuple(data.tensors)
     data = _computed(data)
+    x: Any
     x, y = data if isinstance(data, tuple) and len(data) == 2 else (data, None)
-    if sparse.issparse(x):
-        labels = np.zeros(cast(Any, x).shape[0]) if y is None else _labels(y)
+    if _is_sparse(x):
+        labels = np.zeros(x.shape[0]) if y is None else _labels(y)
         table = SparseTable.from_sparse(x, labels, (positions or Positions()).first)
         return table.keeping(options.kept_marks)
     columns = _columns(x)
@@ -82,6 +83,12 @@ def _holds_dask(data: Any) -> bool:
     if isinstance(data, Mapping | tuple):
         return any(map(_holds_dask, data.values() if isinstance(data, Mapping) else data))
     return hasattr(data, "__dask_graph__")
+
+
+def _is_sparse(x: Any) -> bool:
+    """Whoever made such a matrix has imported SciPy, which need not be installed otherwise."""
+    sparse = sys.modules.get("scipy.sparse")
+    return sparse is not None and bool(sparse.issparse(x))
 
 
 def _is_finite_matrix(x: Any) -> bool:

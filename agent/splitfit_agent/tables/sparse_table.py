@@ -2,13 +2,12 @@
 
 import hashlib
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import polars as pl
 from msgspec import Struct
 from numpy.typing import ArrayLike, NDArray
-from scipy.sparse import csr_array
 
 from splitfit_agent.tables.column import Column
 from splitfit_agent.tables.table import Table
@@ -18,7 +17,12 @@ from splitfit_core.columns.coding import Coding, Feature, quoted
 from splitfit_core.columns.numbered import LABEL, Numbered, number_of
 from splitfit_core.errors import InputError, NoColumnError
 
-Matrix = csr_array[np.float64, tuple[int, int]]
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+    Matrix = csr_array[np.float64, tuple[int, int]]
+else:
+    Matrix = Any
 
 _MARK = b"\xc1"
 """Begins a sparse table's bytes. MessagePack never uses it, so no other table begins so."""
@@ -46,7 +50,7 @@ class SparseTable(Table):
     @classmethod
     def from_sparse(cls, x: Any, y: ArrayLike, first: int = 1) -> "SparseTable":
         """`x` is any SciPy matrix. Its columns are numbered from `first`, and `y` is "label"."""
-        matrix: Matrix = csr_array(x).astype(np.float64)
+        matrix = _csr(x).astype(np.float64)
         labels = Table.from_columns({LABEL: y if isinstance(y, pl.Series) else np.asarray(y)})
         if matrix.ndim != 2 or matrix.shape[0] != len(labels):
             raise InputError(
@@ -59,7 +63,7 @@ class SparseTable(Table):
             raise InputError("the matrix holds NaN or an infinity; correct or remove those rows.")
         span = Numbered(first, first + matrix.shape[1] - 1)
         shape = len(labels), span.last + 1
-        numbered: Matrix = csr_array((matrix.data, matrix.indices + first, matrix.indptr), shape)
+        numbered = _csr((matrix.data, matrix.indices + first, matrix.indptr), shape)
         return cls(labels, numbered, span)
 
     def spelled_as(self, names: Iterable[str]) -> "SparseTable":
@@ -111,7 +115,7 @@ class SparseTable(Table):
         held, span = self._matrix, coding.numbered if self.allowed is None else None
         numbers = self.numbers(coding.columns) if span is None else span.numbers()
         shape = len(self), max(held.shape[1], int(numbers.max(initial=0)) + 1)
-        widened: Matrix = csr_array((held.data, held.indices, held.indptr), shape)
+        widened = _csr((held.data, held.indices, held.indptr), shape)
         return widened[:, numbers]
 
     def only(self, allowed: Collection[str]) -> Table:
@@ -136,8 +140,16 @@ def table_from_bytes(data: bytes) -> Table:
         return Table.from_bytes(data)
     stored = from_bytes(data.removeprefix(_MARK), _Stored)
     labels = Table.from_bytes(stored.labels)
-    matrix = csr_array(stored.parts, (len(labels), stored.span.last + 1))
+    matrix = _csr(stored.parts, (len(labels), stored.span.last + 1))
     return SparseTable(labels, matrix, stored.span, stored.allowed)
+
+
+def _csr(parts: Any, shape: tuple[int, int] | None = None) -> Matrix:
+    # A site with dense data need not have SciPy.
+    from scipy.sparse import csr_array
+
+    matrix: Matrix = csr_array(parts, shape)
+    return matrix
 
 
 def mostly_full(x: Matrix) -> NDArray[np.intp]:
