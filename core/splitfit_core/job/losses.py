@@ -1,4 +1,4 @@
-"""What both sides know of each loss. The formulas are at the site, in torch."""
+"""What both sides know of each loss. The formulas are at the site."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,9 +6,9 @@ from functools import partial
 from typing import Literal
 
 import numpy as np
-from scipy import special
 
 from splitfit_core.arrays import Array
+from splitfit_core.calculus import special
 
 
 @dataclass(frozen=True)

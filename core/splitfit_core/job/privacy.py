@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from msgspec import Struct
 
+from splitfit_core.calculus.accounting import epsilon_for, sigma_for
 from splitfit_core.errors import InputError
 from splitfit_core.job.declaration import Option, Range, check_ranges
 
@@ -64,10 +65,7 @@ class Privacy(Struct, frozen=True):
 
     def precision(self) -> float:
         """1/σ² of the one Gaussian mechanism that meets ε and δ."""
-        # dp-accounting takes a second to import.
-        from dp_accounting import get_sigma_gaussian
-
-        return float(get_sigma_gaussian(self.epsilon, self.delta)) ** -2
+        return sigma_for(self.epsilon, self.delta) ** -2
 
 
 def share_of(step: str, rounds: int) -> float:
@@ -86,6 +84,4 @@ def reply_of(numbers: int) -> "Layout":
 
 
 def epsilon_of(precision: float, delta: float) -> float:
-    from dp_accounting import get_epsilon_gaussian
-
-    return float(get_epsilon_gaussian(precision**-0.5, delta)) if precision else 0.0
+    return epsilon_for(precision**-0.5, delta) if precision else 0.0

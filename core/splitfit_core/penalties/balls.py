@@ -1,9 +1,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize
 
 from splitfit_core.arrays import Array
+from splitfit_core.calculus.roots import find_root
 from splitfit_core.penalties.faces import face_jacobian
 from splitfit_core.penalties.simplex import Simplex
 
@@ -53,4 +53,4 @@ class L2Ball(_Ball):
         if np.linalg.norm(v) <= self.radius:
             return 0.0
         most = 2 * float(np.linalg.norm(v / steps)) / self.radius
-        return optimize.brentq(room, 0, most, xtol=1e-17 / steps.max(), rtol=1e-15, maxiter=500)
+        return find_root(room, 0, most, xtol=1e-17 / steps.max(), rtol=1e-15)

@@ -1,9 +1,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize
 
 from splitfit_core.arrays import Array
+from splitfit_core.calculus.roots import find_root
 from splitfit_core.penalties.faces import face_jacobian
 
 
@@ -28,7 +28,7 @@ class LpNorm:
 
         least, most = 1e-18 * most, 2 * most
         if excess(least) > 0:
-            norm = optimize.brentq(excess, least, most, xtol=least, rtol=1e-15, maxiter=500)
+            norm = find_root(excess, least, most, xtol=least, rtol=1e-15)
             u[at] = np.sign(v[at]) * norm * self._shares(norm, sizes, pulls)
         return u
 

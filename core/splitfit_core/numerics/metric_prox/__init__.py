@@ -1,17 +1,25 @@
 """The penalty's prox in a metric: the z-update, and the proximal Newton step."""
 
 from contextlib import suppress
+from functools import cache
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from splitfit_core.arrays import Array
 from splitfit_core.errors import SplitfitError
+from splitfit_core.libraries import is_installed
 from splitfit_core.numerics.metric_prox.active_set import active_set
 from splitfit_core.numerics.metric_prox.multipliers import multipliers
 from splitfit_core.penalties import Coupled, Penalty
 
-_THREADS = ThreadpoolController()
+
+@cache
+def _threads() -> ThreadpoolController:
+    """It knows only the libraries that are loaded by now, and SciPy has a BLAS of its own."""
+    if is_installed("scipy"):
+        import scipy.linalg  # noqa: F401
+    return ThreadpoolController()
 
 
 def times(metric: Array, v: Array) -> Array:
@@ -29,7 +37,7 @@ def prox_step(penalty: Penalty, metric: Array, gradient: Array, start: Array) ->
         return penalty.prox(start - gradient / metric, 1 / metric) - start
     # numpy, SciPy and torch each have threads that spin when idle. Taking turns at steps this
     # short, they cost more than they give.
-    with _THREADS.limit(limits=1, user_api="blas"):
+    with _threads().limit(limits=1, user_api="blas"):
         return _full_step(penalty, metric, gradient, start)
 
 

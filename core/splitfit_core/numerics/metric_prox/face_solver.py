@@ -2,9 +2,9 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import blas, lapack
 
 from splitfit_core.arrays import Array
+from splitfit_core.numerics import cholesky
 
 
 class FaceSolver:
@@ -20,7 +20,7 @@ class FaceSolver:
         v = np.zeros_like(b)
         if face.any():
             self._factorise(face)
-            v[self._order] = lapack.dpotrs(self._factor, b[self._order], lower=True)[0]
+            v[self._order] = cholesky.solve(self._factor, b[self._order])
         return v
 
     def _factorise(self, face: NDArray[np.bool_]) -> None:
@@ -33,12 +33,9 @@ class FaceSolver:
         factor[:kept, :kept] = corner
         if len(tail):
             rows = self._matrix[tail].take(order, axis=1)
-            schur = rows[:, kept:].T
+            side = None
             if kept:
-                side = blas.dtrsm(1.0, corner, rows[:, :kept].T, lower=True)
+                side = cholesky.forward(corner, rows[:, :kept].T)
                 factor[kept:, :kept] = side.T
-                schur = blas.dsyrk(-1.0, side, 1.0, schur, trans=True, lower=True)
-            factor[kept:, kept:], failed = lapack.dpotrf(schur, lower=True, overwrite_a=True)
-            if failed:
-                raise np.linalg.LinAlgError
+            factor[kept:, kept:] = cholesky.factor_of(rows[:, kept:].T, less=side)
         self._order, self._factor = order, factor

@@ -8,9 +8,10 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from scipy import linalg, optimize
 
 from splitfit_core.arrays import Array
+from splitfit_core.calculus.roots import find_root
+from splitfit_core.numerics import cholesky
 from splitfit_core.penalties import Coupled
 
 # The augmented Lagrangian's ρ. More converges in fewer passes, but magnifies the prox's rounding.
@@ -58,7 +59,7 @@ def multipliers(penalty: Coupled, curvature: Array, gradient: Array, start: Arra
     if loose.any():
         slope = gradient + curvature @ total + net.l1 * np.sign(w) + net.l2 * w
         block = (curvature + np.diag(net.l2))[np.ix_(loose, loose)]
-        total[loose] -= linalg.cho_solve(linalg.cho_factor(block), slope[loose])
+        total[loose] -= cholesky.solve(cholesky.factor_of(block), slope[loose])
     return total
 
 
@@ -68,4 +69,4 @@ def _search(slope_at: Callable[[float], float], first: float) -> float:
         return 0.0
     if slope_at(1.0) <= -0.01 * first:
         return 1.0
-    return optimize.brentq(slope_at, 0, 1, xtol=1e-14, rtol=1e-3, disp=False)
+    return find_root(slope_at, 0, 1, xtol=1e-14, rtol=1e-3)

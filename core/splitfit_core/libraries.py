@@ -1,0 +1,38 @@
+"""The libraries that the small agent does without, and what to say when one is needed."""
+
+import sys
+from importlib.util import find_spec
+
+from splitfit_core.errors import InputError
+
+# By module: its name for pip, and the extra of splitfit-agent that has it. Advice gives the
+# first, since splitfit is on no index and the site may have no checkout.
+_OPTIONAL = {
+    "fastexcel": ("fastexcel", "excel"),
+    "pyarrow": ("pyarrow", "parquet"),
+    "scipy": ("scipy", "sparse"),
+    "sklearn": ("scikit-learn", "sparse"),
+    "torch": ("torch", "torch"),
+}
+
+
+class NotInstalledError(InputError):
+    """Something needs a library that this install lacks."""
+
+
+def is_installed(module: str) -> bool:
+    """It imports nothing."""
+    try:
+        return sys.modules.get(module) is not None or find_spec(module) is not None
+    except ImportError:  # An import hook forbids it.
+        return False
+
+
+def require(purpose: str, *modules: str) -> None:
+    """As in `require("reading Parquet", "pyarrow")`, before the import."""
+    if missing := [_OPTIONAL[module] for module in modules if not is_installed(module)]:
+        names = [name for name, _ in missing]
+        raise NotInstalledError(
+            f"{purpose} needs {' and '.join(names)}, which this install lacks; run "
+            f'`pip install {" ".join(names)}` (the extra "{missing[0][1]}" of splitfit-agent).'
+        )
