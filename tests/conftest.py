@@ -3,6 +3,8 @@ import signal
 
 from hypothesis import settings
 
+from splitfit_agent.files.live import writers
+
 # Tests run side by side on small arrays, where more threads only fight over the cores.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
@@ -12,3 +14,6 @@ if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+# Tests read files that they have only just written. Those of live data set this back.
+writers.QUIET_SECONDS = 0.0

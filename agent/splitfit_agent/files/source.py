@@ -1,23 +1,32 @@
 """A file's bytes, unpacked if it is gzip, in blocks and as often as they are wanted."""
 
+import copy
 import gzip
+import hashlib
 import io
 import os
 import stat
 import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from splitfit_agent.files import file_limits
+from splitfit_agent.files.live.mark import Mark, stamp_of
+from splitfit_agent.files.live.rotation import rotations_of
 from splitfit_core.errors import InputError
 
 BLOCK_BYTES = 2**20
+CUT_SHORT = "its gzip data is damaged or cut short."
 _CHANGED = "it changed as it was read; write it under another name, then rename it."
 
 
 class ChangedError(InputError):
     """Two passes over the file would not have seen the same bytes."""
+
+
+class MissingError(InputError):
+    """There is no such file, which may be so only for a moment."""
 
 
 class Source:
@@ -26,20 +35,47 @@ class Source:
     def __init__(self, file: io.BufferedIOBase, size: int, version: tuple[int, ...] = ()) -> None:
         """A pipe has no `version`."""
         self._file, self._size, self._version = file, size, version
+        file.seek(0)
         self.packed = file.read(2) == b"\x1f\x8b"
+        self._end = None if self.packed else size
+        self.mark: Mark | None = None
+
+    def up_to(self, size: int) -> "Source":
+        """Its first bytes, counted unpacked."""
+        part = copy.copy(self)
+        part._end = size
+        return part
 
     def blocks(self) -> Iterator[bytes]:
-        self._file.seek(0)
-        if not self.packed:
-            yield from iter(lambda: self._file.read(BLOCK_BYTES), b"")
-            return
         try:
-            with gzip.open(self._file) as stream:
-                while block := stream.read(BLOCK_BYTES):
+            yield from self.available()
+        except EOFError:
+            raise InputError(CUT_SHORT) from None
+
+    def available(self) -> Iterator[bytes]:
+        """Like `blocks`, but gzip that stops short gives all that it has, and then EOFError."""
+        self._file.seek(0)
+        stream = gzip.GzipFile(fileobj=self._file, mode="rb") if self.packed else self._file
+        left = file_limits.MOST_BYTES + 1 if self._end is None else self._end
+        block = bytearray()
+        try:
+            # `read` would lose what it had gathered when it came to the error.
+            while left and (piece := stream.read1(min(BLOCK_BYTES - len(block), left))):
+                block += piece
+                left -= len(piece)
+                if self.packed:
                     file_limits.check_unpacked(stream.tell(), self._size)
-                    yield block
-        except (OSError, EOFError, zlib.error):
-            raise InputError("its gzip data is damaged or cut short.") from None
+                if len(block) == BLOCK_BYTES:
+                    yield bytes(block)
+                    block.clear()
+        except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+            if not isinstance(error, EOFError) and not self._ends_in_half_a_magic_number():
+                raise InputError(CUT_SHORT) from None
+            if block:
+                yield bytes(block)
+            raise EOFError from None
+        if block:
+            yield bytes(block)
 
     def opening(self) -> bytes:
         return next(self.blocks(), b"")
@@ -49,6 +85,16 @@ class Source:
         whole.writelines(self.blocks())
         return whole.getvalue()
 
+    def holds(self, mark: Mark) -> bool:
+        """Whether it begins with the marked bytes."""
+        if not self.packed and self._size < mark.size:
+            return False
+        digest = hashlib.sha256()
+        with suppress(InputError):
+            for block in self.up_to(mark.size).blocks():
+                digest.update(block)
+        return digest.digest() == mark.digest
+
     @contextmanager
     def again(self, path: Path) -> Iterator["Source"]:
         """The same bytes, after the file has been closed."""
@@ -56,28 +102,73 @@ class Source:
             assert isinstance(self._file, io.BytesIO)
             yield Source(io.BytesIO(self._file.getvalue()), self._size)
             return
-        with opened(path) as source:
-            if source._version != self._version:
+        with opened(path, self.mark) as source:
+            if self.mark is None and source._version != self._version:
                 raise ChangedError(_CHANGED)
             yield source
 
+    def _ends_in_half_a_magic_number(self) -> bool:
+        """That of a further gzip member."""
+        self._file.seek(-1, os.SEEK_CUR)
+        return self._file.read(2) == b"\x1f"
+
 
 @contextmanager
-def opened(path: Path) -> Iterator[Source]:
+def opened(path: Path, mark: Mark | None = None) -> Iterator[Source]:
+    """All of it, which must then not change; or up to a mark, wherever rotation has taken it."""
+    with explaining(), ExitStack() as reading:
+        if mark is not None:
+            yield _marked(path, mark, reading)
+            return
+        file = reading.enter_context(path.open("rb"))
+        status = os.fstat(file.fileno())
+        file_limits.check_size(status.st_size)
+        if stat.S_ISREG(status.st_mode):
+            # Even after an error, which may come of the change.
+            reading.callback(_refuse_change, status, file.fileno())
+            yield Source(file, status.st_size, (status.st_size, status.st_mtime_ns))
+        else:  # A pipe can be read only once.
+            data = file.read()
+            yield Source(io.BytesIO(data), len(data))
+
+
+@contextmanager
+def explaining() -> Iterator[None]:
+    """The system's errors, as the input's."""
     try:
-        with ExitStack() as reading:
-            file = reading.enter_context(path.open("rb"))
-            status = os.fstat(file.fileno())
-            file_limits.check_size(status.st_size)
-            if stat.S_ISREG(status.st_mode):
-                # Even after an error, which may come of the change.
-                reading.callback(_refuse_change, status, file.fileno())
-                yield Source(file, status.st_size, (status.st_size, status.st_mtime_ns))
-            else:  # A pipe can be read only once.
-                data = file.read()
-                yield Source(io.BytesIO(data), len(data))
+        yield
     except OSError as error:
-        raise InputError(f"{str(error.strerror).lower()}.") from None
+        kind = MissingError if isinstance(error, FileNotFoundError) else InputError
+        raise kind(f"{str(error.strerror).lower()}.") from None
+
+
+def _marked(path: Path, mark: Mark, reading: ExitStack) -> Source:
+    for place in _places(path, mark):
+        with suppress(OSError), ExitStack() as trying:
+            file = trying.enter_context(place.open("rb"))
+            stamp = stamp_of(os.fstat(file.fileno()))
+            source = Source(file, stamp[1], stamp).up_to(mark.size)
+            if stamp == mark.stamp or source.holds(mark):
+                source.mark = mark
+                trying.callback(_refuse_rewriting, source, mark, file.fileno())
+                reading.push(trying.pop_all())
+                return source
+    if not path.is_fifo():
+        path.open("rb").close()  # If it is missing or forbidden, that is the cause.
+    raise ChangedError(_CHANGED)
+
+
+def _places(path: Path, mark: Mark) -> Iterator[Path]:
+    if path.is_file():
+        yield path
+    # Twice, as a rotation may be renaming or compressing them just now.
+    for _ in range(2):
+        yield from rotations_of(path, mark.stamp[0])
+
+
+def _refuse_rewriting(source: Source, mark: Mark, descriptor: int) -> None:
+    if stamp_of(os.fstat(descriptor)) != source._version and not source.holds(mark):
+        raise ChangedError(_CHANGED)
 
 
 def _refuse_change(before: os.stat_result, descriptor: int) -> None:

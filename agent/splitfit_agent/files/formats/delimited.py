@@ -7,7 +7,7 @@ import re
 from array import array
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -287,3 +287,29 @@ def _read_cells(
     records = zip(_records(io.BytesIO(data), separator), kept, strict=True)
     writer.writerows(record[:width] or [""] for record, keep in records if keep)
     return read(regular.getvalue().encode())[1:]
+
+
+def lines_in_open_quote(text: Text, options: ReadOptions) -> int:
+    """The lines of the last record, if the text ends inside one of its quoted cells."""
+    separator, skipped = _separator_and_skipped(text, options)
+    # Only a quote that is still open can swallow a blank line after the last.
+    lines = chain(islice(text.lines(), skipped, None), [b"\n"])
+    reader, begun, ended, last = _records(lines, separator, strict=False), 0, 0, []
+    for record in reader:
+        begun, ended, last = ended, reader.line_num, record
+    return ended - begun - 1 if last else 0
+
+
+def is_cut_short(above: Text, options: ReadOptions, line: bytes) -> bool:
+    """Whether the line after a text leaves a quote open, or has fewer cells than the rows."""
+    separator, skipped = _separator_and_skipped(above, options)
+    sample = _sample(_opening(islice(above.lines(), skipped, None)), separator)
+    rows = [row for row in sample[_title_rows(sample, options) :] if filled(row)]
+    record, *blank = _records([line + b"\n", b"\n"], separator, strict=False)
+    return not blank or len(record) < max(map(extent, rows[:1]), default=0)
+
+
+def _separator_and_skipped(text: Text, options: ReadOptions) -> tuple[str, int]:
+    separator, skipped = _stated(text, options)
+    opening = _opening(islice(text.lines(), skipped, None))
+    return separator or _choose_separator(opening, options), skipped

@@ -19,6 +19,15 @@ def is_json(data: bytes) -> bool:
     return re.match(rb'\s*(\[\s*)?\{\s*("[^"\n]*"\s*:|\})', data) is not None
 
 
+def is_record(line: bytes) -> bool:
+    """Whether it is whole, and not whether it is valid as a row."""
+    try:
+        json.loads(line)
+    except (ValueError, RecursionError):
+        return False
+    return True
+
+
 def parse(data: bytes, decimal: str | None = None) -> RawTable:
     """polars would refuse Python's NaN, and cannot be stopped at a limit on the keys."""
     records = {n: _record(line, n) for n, line in enumerate(io.BytesIO(data), 1) if line.strip()}

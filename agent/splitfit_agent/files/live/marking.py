@@ -1,0 +1,93 @@
+"""Marking how much of a file is complete now."""
+
+import hashlib
+import os
+from collections import deque
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+from splitfit_agent.files import file_limits
+from splitfit_agent.files.formats import excel
+from splitfit_agent.files.live import writers
+from splitfit_agent.files.live.last_row import Ending
+from splitfit_agent.files.live.mark import Mark, stamp_of
+from splitfit_agent.files.read_options import DETECT, ReadOptions
+from splitfit_agent.files.source import CUT_SHORT, Source, explaining
+from splitfit_core.errors import InputError
+
+
+def mark_of(path: Path, options: ReadOptions = DETECT, earlier: Mark | None = None) -> Mark | None:
+    """None for a pipe. An `earlier` mark of the file can show that it is a log."""
+    with explaining():
+        if not path.is_file():
+            path.stat()
+            return None
+        with path.open("rb") as file:
+            if earlier is not None and earlier.stamp == stamp_of(os.fstat(file.fileno())):
+                return earlier
+            continues = earlier is not None and Source(file, _size(file.fileno())).holds(earlier)
+            if not continues:
+                writers.wait_for_a_copy(file.fileno())
+            stamp = stamp_of(os.fstat(file.fileno()))
+            file_limits.check_size(stamp[1])
+            source = Source(file, stamp[1], stamp)
+            scan = _Scan(source)
+            is_log = earlier is not None and continues and _has_grown(earlier, scan.size, stamp[0])
+
+            @cache
+            def is_being_written() -> bool:
+                return is_log or writers.is_being_written(file.fileno(), stamp)
+
+            if scan.is_cut_short and not is_being_written():
+                raise InputError(CUT_SHORT)
+            size, known = scan.size, source.up_to(scan.size)
+            if not _is_binary(known.opening()):
+                # Reading it says what is wrong with it.
+                with suppress(InputError):
+                    size = Ending(known, scan.tail, size, options).complete(is_being_written)
+            blank = not scan.tail[len(scan.tail) - (scan.size - size) :].strip(b"\0\t\n\r\x1a ")
+            unfinished = 0 if blank else scan.size - size
+            return Mark(path.name, size, scan.digest(size), stamp, unfinished, is_log)
+
+
+class _Scan:
+    """One pass, which keeps the last bytes, as the mark may fall anywhere among them."""
+
+    def __init__(self, source: Source) -> None:
+        self._above, self.size = hashlib.sha256(), 0
+        held, self.is_cut_short = deque[bytes](), False
+        try:
+            for block in source.available():
+                self.size += len(block)
+                held.append(block)
+                # The two last blocks stay, and more if they are one long line.
+                if _has_line_end(block) or len(held) * len(held[0]) > 2 * file_limits.LONGEST_LINE:
+                    while len(held) > 2:
+                        self._above.update(held.popleft())
+        except EOFError:
+            self.is_cut_short = True
+        self.tail = b"".join(held)
+
+    def digest(self, size: int) -> bytes:
+        digest = self._above.copy()
+        digest.update(memoryview(self.tail)[: len(self.tail) - (self.size - size)])
+        return digest.digest()
+
+
+def _has_grown(earlier: Mark, size: int, inode: int) -> bool:
+    """In place. A longer export under the same name is another file, unless it is written over."""
+    grown = size > earlier.size + earlier.unfinished > 0
+    return inode == earlier.stamp[0] and (earlier.is_log or grown)
+
+
+def _size(descriptor: int) -> int:
+    return os.fstat(descriptor).st_size
+
+
+def _has_line_end(block: bytes) -> bool:
+    return b"\n" in block or b"\r" in block
+
+
+def _is_binary(opening: bytes) -> bool:
+    return excel.is_workbook(opening) or (opening.startswith(b"PAR1") and b"\0" in opening[:4096])
