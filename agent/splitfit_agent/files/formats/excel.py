@@ -5,9 +5,8 @@ import re
 import zipfile
 import zlib
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
-import fastexcel
 import numpy as np
 import polars as pl
 
@@ -19,6 +18,10 @@ from splitfit_agent.files.raw_table import RawTable, numbered
 from splitfit_agent.files.read_options import ReadOptions
 from splitfit_core.columns.coding import canonical, folded, quoted
 from splitfit_core.errors import InputError
+from splitfit_core.libraries import require
+
+if TYPE_CHECKING:
+    from fastexcel import DType, ExcelReader
 
 _Loaded = TypeVar("_Loaded")
 
@@ -68,13 +71,13 @@ def named_columns(
     data: bytes, options: ReadOptions, names: Sequence[str]
 ) -> tuple[list[str], dict[int, pl.Series]]:
     """From the first sheet whose header has the names. Each cell has its own type."""
-    return _mending(data, lambda whole: _named_columns(fastexcel.read_excel(whole), options, names))
+    return _mending(data, lambda whole: _named_columns(_open(whole), options, names))
 
 
 def _named_columns(
-    workbook: fastexcel.ExcelReader, options: ReadOptions, names: Sequence[str]
+    workbook: "ExcelReader", options: ReadOptions, names: Sequence[str]
 ) -> tuple[list[str], dict[int, pl.Series]]:
-    def cells_as(sheet: str, kind: fastexcel.DType) -> pl.DataFrame:
+    def cells_as(sheet: str, kind: "DType") -> pl.DataFrame:
         return _cells(workbook, sheet, kind)[options.skip or 0 :]
 
     def headed(sheet: str) -> tuple[str, pl.DataFrame, list[str], int]:
@@ -99,7 +102,16 @@ def _named_columns(
     return header, columns
 
 
+def _open(data: bytes) -> "ExcelReader":
+    import fastexcel
+
+    return fastexcel.read_excel(data)
+
+
 def _mending(data: bytes, load: Callable[[bytes], _Loaded]) -> _Loaded:
+    require("reading Excel", "fastexcel")
+    import fastexcel
+
     try:
         if data.startswith(_ZIP):
             _check_limits(data)
@@ -117,7 +129,7 @@ def _load(
     data: bytes, options: ReadOptions
 ) -> tuple[str, pl.DataFrame, pl.DataFrame, list[pl.Series]]:
     """The sheet's name, and its cells as text, as numbers and, if commas are about, as truths."""
-    workbook = fastexcel.read_excel(data)
+    workbook = _open(data)
     sheet = _choose_sheet(workbook, options.sheet)
     text, numbers = _cells(workbook, sheet, "string"), _cells(workbook, sheet, "float")
     if options.decimal != "comma" and not any(map(notation.may_differ, text)):
@@ -126,7 +138,7 @@ def _load(
     return sheet, text, numbers, _cells(workbook, sheet, "boolean").get_columns()
 
 
-def _cells(workbook: fastexcel.ExcelReader, sheet: str, kind: fastexcel.DType) -> pl.DataFrame:
+def _cells(workbook: "ExcelReader", sheet: str, kind: "DType") -> pl.DataFrame:
     return workbook.load_sheet(sheet, header_row=None, skip_rows=0, dtypes=kind).to_polars()
 
 
@@ -151,7 +163,7 @@ def _check_limits(data: bytes) -> None:
                 file_limits.check_cells(int(last[2]), columns, len(data))
 
 
-def _choose_sheet(workbook: fastexcel.ExcelReader, asked: str | None) -> str:
+def _choose_sheet(workbook: "ExcelReader", asked: str | None) -> str:
     names = workbook.sheet_names
     if asked is not None:
         found = [name for name in names if folded(name) == folded(asked)]

@@ -6,13 +6,13 @@ from collections.abc import Iterable
 
 import numpy as np
 import polars as pl
-from scipy.sparse import csr_array
 
 from splitfit_agent.tables.sparse_table import Matrix, SparseTable
 from splitfit_agent.tables.table import Table
 from splitfit_core.arrays import Array
 from splitfit_core.columns.numbered import LABEL, LARGEST_NUMBER, Numbered
 from splitfit_core.errors import InputError
+from splitfit_core.libraries import require
 
 # Blank lines, comments and rows of zeros.
 _PREAMBLE = re.compile(rb"(?:[ \t]*[-+.\deE]*+[ \t]*(?:#.*)?\n)*+")
@@ -47,6 +47,7 @@ def has_only_labels(blocks: Iterable[bytes]) -> bool:
 
 
 def parse(data: bytes) -> SparseTable:
+    require("reading LIBSVM", "scipy", "sklearn")
     try:
         matrix, y = _load(data)
     except InputError:
@@ -60,6 +61,7 @@ def parse(data: bytes) -> SparseTable:
 
 def _load(data: bytes) -> tuple[Matrix, Array]:
     # It takes a second to import, which a fit on CSV files should not pay.
+    from scipy.sparse import csr_array
     from sklearn.datasets import load_svmlight_file
 
     try:
