@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,7 @@ from splitfit.inputs.data import table_of
 from splitfit.inputs.reading import is_file, refuse_without_a_file
 from splitfit.inputs.site_names import site_names
 from splitfit_agent.files.idle_reading import idle_reading
+from splitfit_agent.files.logs.listing import is_many, listing
 from splitfit_agent.files.read_options import DETECT, ReadOptions
 from splitfit_agent.files.reading import read_table
 from splitfit_agent.policy import ONE_OWNER, Policy
@@ -93,17 +94,17 @@ def read(
     *,
     private: bool = False,
 ) -> LocalSites:
-    """One site for each file, or for each value of `site_column` in any of the files.
+    """One site for each file, folder or pattern, or for each value of `site_column` in them.
 
     Only the `own` files are read, under the names that they have among all.
     """
     _refuse_repeats(files)
     tables = [read_table(file, options) for file in files[own]]
     by_file = dict(zip(map(str, files[own]), tables, strict=True))
-    idle: tuple[str, ...] = ()
     if own == slice(None):
         _refuse_unknown_columns(options, tables, private)
-        idle = tuple(idle_reading(options, by_file))
+    # A rank sees only some of the formats, so it cannot tell that an option is idle.
+    idle = _warnings(options if own == slice(None) else DETECT, by_file, private)
     if site_column is None or private:
         named = dict(zip(site_names(files)[own], tables, strict=True))
         return LocalSites(named, site_column, warnings=idle, private=private)
@@ -129,10 +130,19 @@ def gather(
         except InputError as error:
             raise InputError(f'site "{name}": {error}') from None
     _refuse_unknown_columns(options, list(tables.values()), private)
-    idle = tuple(idle_reading(options, tables))
+    idle = _warnings(options, tables, private)
     if site_column is None or private:
         return LocalSites(tables, site_column, warnings=idle, private=private)
     return _split(tables, site_column, "table", idle)
+
+
+def _warnings(options: ReadOptions, tables: Mapping[str, Table], private: bool) -> tuple[str, ...]:
+    for table in tables.values():
+        if private:
+            table.notes = ()  # They count rows, and would be saved with the model.
+        elif table.notes and not len(table):
+            raise InputError(" ".join(table.notes))
+    return tuple(idle_reading(options, tables))
 
 
 def _split(
@@ -175,9 +185,15 @@ def _refuse_unknown_columns(options: ReadOptions, tables: Sequence[Table], priva
             tables[0].require(name, "--not-na")
 
 
+def _each_file(paths: Sequence[Path]) -> Iterator[Path]:
+    for path in paths:
+        with suppress(InputError):  # Reading it will say why.
+            yield from (each.path for each in listing(path).files) if is_many(path) else [path]
+
+
 def _refuse_repeats(files: Sequence[Path]) -> None:
     seen: dict[tuple[int, int], Path] = {}
-    for file in files:
+    for file in _each_file(files):
         try:
             status = file.stat()
         except OSError:

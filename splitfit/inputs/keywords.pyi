@@ -12,6 +12,9 @@ class Reading(TypedDict, total=False):
     na: collections.abc.Sequence[object]
     not_na: collections.abc.Sequence[str]
     header: bool
+    last_rows: int | None
+    time_column: str | None
+    last: str | None
 
 class FitOptions(TypedDict, total=False):
     loss: str
@@ -73,3 +76,6 @@ class FitOptions(TypedDict, total=False):
     na: collections.abc.Sequence[object]
     not_na: collections.abc.Sequence[str]
     header: bool
+    last_rows: int | None
+    time_column: str | None
+    last: str | None

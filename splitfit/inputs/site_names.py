@@ -1,17 +1,30 @@
 """What a site is called after its file."""
 
+import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+
+from splitfit_agent.files.logs.listing import is_many, root_of
+
+_WILDCARD = re.compile(r"[-_. ]*(\*|\?|\[[^]]*\])+[-_. ]*")
 
 
 def site_names(files: Sequence[Path]) -> list[str]:
     """The shortest naming that tells the files apart."""
-    for names in _namings([file.absolute() for file in files]):
+    for names in _namings([_without_wildcards(file).absolute() for file in files]):
         # A file's name need not be valid Unicode, but a site's is sent and stored as text.
         texts = [name.encode(errors="backslashreplace").decode() for name in names]
         if all(texts) and len(set(texts)) == len(files):
             return texts
     return [ascii(str(file)) for file in files]
+
+
+def _without_wildcards(path: Path) -> Path:
+    """Both north/*.csv and logs/north-*.csv are north."""
+    if not is_many(path) or (root := root_of(path)) == path:
+        return path
+    pattern = re.sub(r"(\.\w+)?(\.gz)?\*?$", "", str(path.relative_to(root)))
+    return root.joinpath(*(_WILDCARD.sub("-", part).strip("-") for part in Path(pattern).parts))
 
 
 def _namings(files: Sequence[Path]) -> Iterator[list[str]]:

@@ -1,4 +1,4 @@
-"""Warnings of reading options that the data's formats have no use for."""
+"""Warnings of a reading: what it left out, and options that the formats have no use for."""
 
 from collections.abc import Iterator, Mapping
 
@@ -20,6 +20,8 @@ _USED_BY = {
 
 def idle_reading(options: ReadOptions, tables: Mapping[str, Table]) -> Iterator[str]:
     """Among several formats an option may be meant for one, but --na is meant for all."""
+    for table in tables.values():
+        yield from table.notes
     for name, formats in _USED_BY.items():
         if getattr(options, name) == getattr(DETECT, name):
             continue

@@ -36,11 +36,15 @@ def typed(number: float) -> str | None:
 
 
 def marks_of(
-    batches: Iterable[Mapping[int, pl.Series]], names: Mapping[int, str], stated: str | None
+    batches: Iterable[Mapping[int, pl.Series]],
+    names: Mapping[int, str],
+    stated: str | None,
+    elsewhere: str | None = None,
 ) -> dict[int, str | None]:
     """Each column's decimal mark. Its own cells decide; then `stated`; then the other columns.
 
-    A column that is still in doubt, as one of `1,234` alone is, has none.
+    If none gives a clue, the mark is that of the site's files `elsewhere`. A column that is still
+    in doubt, as one of `1,234` alone is, has none.
     """
     fitting: dict[int, list[str]] = {}
     with_commas = set[int]()
@@ -51,6 +55,7 @@ def marks_of(
                 with_commas.add(at)
     # A column with no name may be the rows' names, which say nothing of the data.
     clues = {marks[0] for at, marks in fitting.items() if len(marks) == 1 and names[at]}
+    clues = clues or set(filter(None, [elsewhere]))
     usual = stated or (clues.pop() if len(clues) == 1 else None)
 
     def mark(at: int) -> str | None:

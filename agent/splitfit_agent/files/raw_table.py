@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import polars as pl
 
 from splitfit_agent.files import notation
-from splitfit_agent.files.batches import Pieces, gather
 from splitfit_agent.files.read_options import ReadOptions
+from splitfit_agent.tables.batches import Pieces, gather
 from splitfit_agent.tables.column import Column, is_categorical, trimmed
 from splitfit_agent.tables.table import Table
 from splitfit_agent.tables.written import Forms, Recorder, Written, marks_in
@@ -81,17 +81,20 @@ def tabulate(raw: RawTable, options: ReadOptions) -> Table:
             found[at] = cells, spelled and (spelled.as_levels() if at in of_levels else spelled)
         return found
 
+    expects_commas = "comma" in (options.decimal, options.usual_decimal)
+
     def plain() -> Iterator[Columns]:
         for batch in written():
-            if options.decimal == "comma" or any(map(notation.may_differ, batch.values())):
+            if expects_commas or any(map(notation.may_differ, batch.values())):
                 raise _NotPlainError
             yield batch
 
-    found = None
+    found, decimals = None, dict[int, str | None]()
     with suppress(_NotPlainError):
         found = gathered(plain)
     if found is None:
-        found = gathered(_in_notation(written, names, options.decimal))
+        decimals = notation.marks_of(written(), names, options.decimal, options.usual_decimal)
+        found = gathered(_in_notation(written, decimals))
 
     used = [at for at, name in names.items() if name or _holds_data(found[at][0], first=at == 0)]
     if not used:
@@ -102,6 +105,7 @@ def tabulate(raw: RawTable, options: ReadOptions) -> Table:
         return Column(names[at], without_codes(cells, options.na), rows, spelled)
 
     table = Table.of([column(at, *found.pop(at)) for at in used], rows).keeping(options.kept_marks)
+    table.has_decimal_commas = "comma" in decimals.values()
     if options.verbatim and (name := table.find(options.verbatim)):
         at = next(at for at in used if names[at] == name)
         text = pl.concat(columns[at] for columns in raw.batches())
@@ -110,10 +114,7 @@ def tabulate(raw: RawTable, options: ReadOptions) -> Table:
     return table
 
 
-def _in_notation(
-    written: Callable[[], Iterator[Columns]], names: dict[int, str], stated: str | None
-) -> Pieces:
-    marks = notation.marks_of(written(), names, stated)
+def _in_notation(written: Callable[[], Iterator[Columns]], marks: dict[int, str | None]) -> Pieces:
     return lambda: (
         {at: notation.rewritten(cells, marks[at]) for at, cells in batch.items()}
         for batch in written()

@@ -1,15 +1,19 @@
 """What a file's owner can say of it, where the file itself leaves a doubt."""
 
+import re
 from collections.abc import Sequence
 from typing import Annotated, Literal
 
 from msgspec import Struct
 
 from splitfit_core.errors import InputError
-from splitfit_core.job.declaration import FROM_0, Option, check_ranges
+from splitfit_core.job.declaration import FROM_0, FROM_1, Option, check_ranges
 
 SEPARATORS = {"tab": "\t", "semicolon": ";", "bar": "|", "comma": ",", "space": " "}
 """In order of preference: files with the first three have commas in names and numbers."""
+
+_DURATION = re.compile(r"(\d+\.?\d*|\.\d+) ?([smhdw])")
+_SECONDS_IN = {"s": 1, "m": 60, "h": 3600, "d": 86400, "w": 7 * 86400}
 
 
 class ReadOptions(Struct, frozen=True, kw_only=True):
@@ -37,18 +41,34 @@ class ReadOptions(Struct, frozen=True, kw_only=True):
         ),
     ] = ()
     header: Annotated[bool, Option("Without one, the columns are named 1, 2, ...")] = True
+    last_rows: Annotated[int | None, Option("Use only the newest N rows.", FROM_1)] = None
+    time_column: Annotated[
+        str | None, Option("The column that has each row's time, for --last.", metavar="COL")
+    ] = None
+    last: Annotated[
+        str | None, Option("Use only the rows of this long up to now, such as 7d.", metavar="TIME")
+    ] = None
     keep_empty_rows: bool = False
     """Whether a row of empty cells counts, as it must for a prediction."""
     verbatim: str = ""
     """A column whose text is wanted untouched as well, as a prediction's IDs are."""
     seek_header: bool = False
     """Whether a private job may look for its columns' names below a row of several cells."""
+    usual_decimal: Literal["comma"] | None = None
+    """That of the site's other files, for one that gives no clue of its own."""
 
     def __post_init__(self) -> None:
         mark = self.separator_mark
         if mark is not None and (len(mark) != 1 or not mark.isascii() or mark in '"\r\n'):
             raise InputError(f"--separator takes one character, or {', '.join(SEPARATORS)}.")
         check_ranges(self)
+        if (self.last is None) != (self.time_column is None) or self.time_column == "":
+            raise InputError("--last and --time-column go together: --time-column time --last 7d.")
+        if self.last is not None and not self.last_seconds:
+            raise InputError(
+                f'--last takes a time such as 15m, 24h, 7d or 4w, and not "{self.last}"; for a '
+                "number of rows, give --last-rows."
+            )
         for _, kept in self.kept_marks:
             from splitfit_agent.tables.written import MISSING  # --help must not wait for polars.
 
@@ -71,6 +91,12 @@ class ReadOptions(Struct, frozen=True, kw_only=True):
         """Pairs of a column, which is empty for all, and a mark."""
         parts = (each.rpartition("=") for each in self.not_na)
         return [(column.strip(), mark.strip()) for column, _, mark in parts]
+
+    @property
+    def last_seconds(self) -> float:
+        # In lower case only: 6M is more likely meant as months than as minutes.
+        found = _DURATION.fullmatch((self.last or "").strip())
+        return float(found[1]) * _SECONDS_IN[found[2]] if found else 0.0
 
     @property
     def separator_mark(self) -> str | None:

@@ -30,7 +30,7 @@ def read(source: Source, form: dict[str, str], options: ReadOptions, names: Sequ
 
         header, columns = parquet.named_columns(source.whole(), names)
     else:
-        text = Text(source, _encoding(source, options.encoding))
+        text = text_of(source, options)
         if form["format"] == "JSON Lines":
             header, columns = json_lines.named_columns(text.lines(), names)
         elif LABEL in names and libsvm.has_only_labels(text.blocks()):
@@ -38,6 +38,10 @@ def read(source: Source, form: dict[str, str], options: ReadOptions, names: Sequ
         else:
             header, columns = delimited.named_columns(text, options, names, form["separator"])
     return _table([name.strip() for name in header], columns, options)
+
+
+def text_of(source: Source, options: ReadOptions) -> Text:
+    return Text(source, _encoding(source, options.encoding))
 
 
 def _encoding(source: Source, stated: str | None) -> str | None:

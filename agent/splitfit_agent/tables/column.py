@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from splitfit_agent.tables.row_numbers import concatenated, place_of
 from splitfit_agent.tables.written import MISSING as MISSING
 from splitfit_agent.tables.written import Written
 from splitfit_core.arrays import Array
@@ -132,16 +133,20 @@ class Column:
         written = self.written and self.written.take(rows)
         return Column(self.name, self.stored[rows], self.rows.gather(rows), written)
 
+    @staticmethod
+    def stacked(name: str, parts: Sequence["Column"], rows: pl.Series) -> "Column":
+        """If any part is text, so is the whole, with the others' numbers as they were written."""
+        cells = [as_series(each.stored) for each in parts]
+        written = [each.written or Written.blank(len(each.rows)) for each in parts]
+        if len({each.dtype for each in cells}) > 1:
+            cells = [replace(w, kept=()).text(c) for c, w in zip(cells, written, strict=True)]
+        return Column(name, pl.concat(cells, rechunk=True), rows, Written.stacked(written))
+
     def followed_by(self, other: "Column") -> "Column":
-        pair = [
-            (as_series(each.stored), each.written or Written.blank(len(each.rows)))
-            for each in (self, other)
-        ]
-        if pair[0][0].dtype != pair[1][0].dtype:
-            pair = [(replace(written, kept=()).text(cells), written) for cells, written in pair]
-        (cells, written), (more, more_written) = pair
-        rows = pl.concat([self.rows, other.rows])
-        return Column(self.name, pl.concat([cells, more]), rows, written.followed_by(more_written))
+        return Column.stacked(self.name, [self, other], concatenated([self.rows, other.rows]))
+
+    def without_seams(self) -> "Column":
+        return replace(self, written=self.written and replace(self.written, seams=()))
 
     def without(self, rows: pl.Series) -> "Column":
         """Missing in those rows."""
@@ -260,6 +265,6 @@ class Column:
         value = quoted([cell if isinstance(cell, str) else canonical(str(cell))])
         place = f'column "{self.name}" has {fault}'
         raise InputError(
-            f"{place} ({value}) in row {self.rows[first]}; {advice}.",
+            f"{place} ({value}) in {place_of(self.rows, first)}; {advice}.",
             shareable=f"{place}; {shared or advice}.",
         )

@@ -66,6 +66,16 @@ class SparseTable(Table):
         numbered = _csr((matrix.data, matrix.indices + first, matrix.indptr), shape)
         return cls(labels, numbered, span)
 
+    @classmethod
+    def stacked(cls, parts: Sequence["SparseTable"], labels: Table) -> "SparseTable":
+        from scipy.sparse import vstack
+
+        span = Numbered(min(e.span.first for e in parts), max(e.span.last for e in parts))
+        return cls(labels, _csr(vstack([each._widened(span.last + 1) for each in parts])), span)
+
+    def renumbered(self, rows: pl.Series) -> "SparseTable":
+        return SparseTable(self.labels.renumbered(rows), self._matrix, self.span, self.allowed)
+
     def spelled_as(self, names: Iterable[str]) -> "SparseTable":
         """A number has no other spelling."""
         return self
@@ -112,11 +122,15 @@ class SparseTable(Table):
 
     def select(self, coding: Coding) -> Matrix:
         """A new matrix of the coding's columns, in its order."""
-        held, span = self._matrix, coding.numbered if self.allowed is None else None
+        span = coding.numbered if self.allowed is None else None
         numbers = self.numbers(coding.columns) if span is None else span.numbers()
-        shape = len(self), max(held.shape[1], int(numbers.max(initial=0)) + 1)
-        widened = _csr((held.data, held.indices, held.indptr), shape)
-        return widened[:, numbers]
+        return self._widened(int(numbers.max(initial=0)) + 1)[:, numbers]
+
+    def _widened(self, columns: int) -> Matrix:
+        held = self._matrix
+        return _csr(
+            (held.data, held.indices, held.indptr), (len(self), max(held.shape[1], columns))
+        )
 
     def only(self, allowed: Collection[str]) -> Table:
         """The label is always kept: a policy that bars it refuses the job before this."""

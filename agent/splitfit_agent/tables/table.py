@@ -24,6 +24,7 @@ from splitfit_agent.tables.column import (
     trimmed,
 )
 from splitfit_agent.tables.gathering import copy_columns
+from splitfit_agent.tables.row_numbers import concatenated
 from splitfit_agent.tables.written import Recorder, Written, marks_in, typed_forms
 from splitfit_core.columns.coding import folded, in_order, is_number, quoted
 from splitfit_core.columns.spellings import common_numbers
@@ -41,6 +42,9 @@ class Table:
 
     format = "in-memory"
     """That of the file which was read into this very table."""
+    notes: tuple[str, ...] = ()
+    """What the owner should know of that reading, such as files and rows that it left out."""
+    has_decimal_commas = False
 
     def __init__(
         self,
@@ -120,6 +124,24 @@ class Table:
     def cells(self) -> list[pl.Series]:
         """One series for each of `names`."""
         return list(map(as_series, self._cells))
+
+    def columns(self) -> list[Column]:
+        """One for each of `names`, even those that are empty or repeated."""
+        return list(map(self._column_at, range(len(self.names))))
+
+    @property
+    def rows(self) -> pl.Series:
+        return self._rows
+
+    def take(self, rows: NDArray[np.integer]) -> "Table":
+        table = Table.of([each.take(rows) for each in self.columns()], self._rows.gather(rows))
+        table.verbatim = None if self.verbatim is None else self.verbatim.gather(rows)
+        return table
+
+    def renumbered(self, rows: pl.Series) -> "Table":
+        table = copy.copy(self)
+        table._rows, table._columns = rows, {}
+        return table
 
     def row_by_row(self, names: Sequence[str], own: bool = False) -> "Table":
         """For a private job on those columns: with no row read in the light of another.
@@ -258,7 +280,7 @@ class Table:
         if odd := sorted(set(self.names) ^ set(other.names)):
             raise InputError(f"a site has rows in two files, and only one has {quoted(odd)}.")
         columns = [self.column(name).followed_by(other.column(name)) for name in self.names]
-        return Table.of(columns, pl.concat([self._rows, other._rows]))
+        return Table.of(columns, concatenated([self._rows, other._rows]))
 
     @cached_property
     def _spellings(self) -> dict[str, list[str]]:

@@ -8,7 +8,7 @@ cell gets one byte: its length, from which its value can be spelled again.
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import pairwise
+from itertools import accumulate, pairwise
 
 import numpy as np
 import polars as pl
@@ -71,20 +71,26 @@ class Written:
     def take(self, rows: NDArray[np.integer]) -> "Written":
         forms = self.forms[rows]
         places = np.searchsorted(self._verbatim_rows, rows[forms == _VERBATIM])
-        return replace(self, forms=forms, verbatim=self.verbatim.gather(places), seams=())
+        in_order = self.seams and (rows[:-1] <= rows[1:]).all()
+        seams = tuple(np.searchsorted(rows, self.seams).tolist()) if in_order else ()
+        return replace(self, forms=forms, verbatim=self.verbatim.gather(places), seams=seams)
 
     def without(self, rows: NDArray[np.bool_]) -> "Written":
         """No mark is text in those rows."""
         return replace(self, forms=np.where(rows & self._is_kept(), np.uint8(0), self.forms))
 
-    def followed_by(self, other: "Written") -> "Written":
-        rows = len(self.forms)
+    @staticmethod
+    def stacked(parts: Sequence["Written"]) -> "Written":
+        starts = accumulate((len(each.forms) for each in parts[:-1]), initial=0)
+        seams = (
+            at + own for at, each in zip(starts, parts, strict=True) for own in (0, *each.seams)
+        )
         return Written(
-            np.concatenate([self.forms, other.forms]),
-            pl.concat([self.verbatim, other.verbatim]),
-            self.is_levels or other.is_levels,
-            self.kept or other.kept,
-            (*self.seams, rows, *(rows + seam for seam in other.seams)),
+            np.concatenate([each.forms for each in parts]),
+            pl.concat([each.verbatim for each in parts]),
+            any(each.is_levels for each in parts),
+            next((each.kept for each in parts if each.kept), ()),
+            tuple(seams)[1:],
         )
 
     def holds_kept_marks(self) -> bool:

@@ -6,7 +6,6 @@ import random
 import pytest
 
 from splitfit_agent.files import source
-from splitfit_agent.files.data_file import DataFile
 from splitfit_agent.files.formats import delimited
 from splitfit_agent.files.read_options import ReadOptions
 from splitfit_agent.files.reading import read_table, read_with_form
@@ -73,22 +72,22 @@ def test_numbers_above_a_late_word_keep_their_spelling(tmp_path):
     assert table.column("y").numbers().sum() == 200_001
 
 
-def test_a_file_that_changes_between_passes_is_refused_and_an_agent_reads_it_again(
+def test_a_file_that_is_rewritten_between_passes_is_read_again_and_then_refused(
     tmp_path, monkeypatch
 ):
-    path, count_cells, changes = tmp_path / "site", delimited._count_cells, ["5,6\n", "3,4\n"]
+    path, count_cells, changes = tmp_path / "site", delimited._count_cells, [9, 7, 5, 3]
     path.write_text("x,y\n1,2\n")
 
     def count_then_change(*arguments):
         shape = count_cells(*arguments)
         if changes:
-            path.write_text(path.read_text() + changes.pop())
+            path.write_text("x,y\n" + f"{changes.pop()},2\n" * (9 - len(changes)))
         return shape
 
     monkeypatch.setattr(delimited, "_count_cells", count_then_change)
     with pytest.raises(InputError, match="changed as it was read"):
         read_table(path)
-    assert DataFile(path)().column("x").numbers().tolist() == [1, 3, 5]
+    assert read_table(path).column("x").numbers().tolist() == [9] * 9
 
 
 @pytest.mark.parametrize(

@@ -99,10 +99,10 @@ def test_a_broken_file_is_refused_with_its_cause(read, contents, cause):
     assert not any(char.isdigit() for char in refusal.value.shareable.replace("UTF-8", ""))
 
 
-def test_a_missing_file_and_a_folder_are_refused(tmp_path):
+def test_a_missing_file_and_an_empty_folder_are_refused(tmp_path):
     with pytest.raises(InputError, match="no such file"):
         read_table(tmp_path / "absent.csv")
-    with pytest.raises(InputError, match="directory"):
+    with pytest.raises(InputError, match="holds no data file"):
         read_table(tmp_path)
 
 

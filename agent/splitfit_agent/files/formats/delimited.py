@@ -46,13 +46,8 @@ class _Shape(NamedTuple):
 
 
 def parse(text: Text, options: ReadOptions) -> RawTable:
-    separator, skipped = _stated(text, options)
-    opening = _opening(islice(text.lines(), skipped, None))
-    separator = separator or _choose_separator(opening, options)
-    sample = _sample(opening, separator)
+    separator, skipped, sample = _sampled(text, options)
     title = _title_rows(sample, options)
-    if not any(map(filled, sample)):
-        raise InputError("it has no header.")
     # A spreadsheet that took a file of semicolons for one of commas pads its lines with commas.
     padded = separator == ";" and sample[title][-1].endswith(",")
 
@@ -60,7 +55,7 @@ def parse(text: Text, options: ReadOptions) -> RawTable:
         rest = islice(text.lines(), count, None)
         return (line.rstrip(b",\n") + b"\n" for line in rest) if padded else rest
 
-    reader = _records(below(skipped), separator, strict=False)
+    reader = records_of(below(skipped), separator, strict=False)
     for _ in range(title):
         next(reader)
     lines, first_row = partial(below, skipped + reader.line_num), skipped + title + 1
@@ -88,14 +83,30 @@ def parse(text: Text, options: ReadOptions) -> RawTable:
     return RawTable((header + [""] * width)[:width], batches, pl.Series(rows[kept]), form)
 
 
+def find_layout(text: Text, options: ReadOptions) -> tuple[str, int, int]:
+    """The separator, the lines to skip, and the records of a title below those."""
+    separator, skipped, sample = _sampled(text, options)
+    return separator, skipped, _title_rows(sample, options)
+
+
+def _sampled(text: Text, options: ReadOptions) -> tuple[str, int, list[list[str]]]:
+    separator, skipped = stated_layout(text, options)
+    opening = _opening(islice(text.lines(), skipped, None))
+    separator = separator or _choose_separator(opening, options)
+    sample = _sample(opening, separator)
+    if not any(map(filled, sample)):
+        raise InputError("it has no header.")
+    return separator, skipped, sample
+
+
 def named_columns(
     text: Text, options: ReadOptions, names: Sequence[str], found: str
 ) -> tuple[list[str], dict[int, pl.Series]]:
     """The header alone decides the layout. With none, the separator is the one that was `found`."""
-    separator, skipped = _stated(text, options)
+    separator, skipped = stated_layout(text, options)
     if options.header:
         opening = list(islice(text.lines(), skipped, skipped + MOST_TITLES))
-        titles, separator = _first_header(opening, separator, names, options)
+        titles, separator = first_header(opening, separator, names, options)
         skipped += titles
         padded = separator == ";" and b"".join(opening[titles:][:1]).endswith(b",\n")
     else:
@@ -108,7 +119,7 @@ def named_columns(
         for latest in islice(text.lines(), skipped, None):
             yield latest.rstrip(b",\x1a\n" if padded else b"\x1a\n") + b"\n"
 
-    records = _records(lines(), separator, strict=False)
+    records = records_of(lines(), separator, strict=False)
     if options.header:
         header = next(records, [])
     else:
@@ -129,7 +140,7 @@ def named_columns(
     return header, {at: pl.concat(each, rechunk=True) for at, each in pieces.items()}
 
 
-def _first_header(
+def first_header(
     opening: list[bytes], stated: str | None, names: Sequence[str], options: ReadOptions
 ) -> tuple[int, str]:
     """Its line and its separator."""
@@ -137,7 +148,7 @@ def _first_header(
 
     def read(line: bytes) -> tuple[bool, str]:
         rows = {
-            mark: [cell.rstrip(",") for cell in next(_records([line], mark, strict=False))]
+            mark: [cell.rstrip(",") for cell in next(records_of([line], mark, strict=False))]
             for mark in separators
         }
         # A title has spaces too.
@@ -150,7 +161,7 @@ def _first_header(
     return at, read(opening[at])[1]
 
 
-def _stated(text: Text, options: ReadOptions) -> tuple[str | None, int]:
+def stated_layout(text: Text, options: ReadOptions) -> tuple[str | None, int]:
     """The separator and the lines to skip, as far as the options or Excel's note give them."""
     separator, skipped = options.separator_mark, options.skip or 0
     if note := _EXCELS_NOTE.match(next(text.lines())):
@@ -167,7 +178,7 @@ def _opening(lines: Iterable[bytes]) -> list[bytes]:
     return opening
 
 
-def _records(lines: Iterable[bytes], separator: str, *, strict: bool = True) -> "Reader":
+def records_of(lines: Iterable[bytes], separator: str, *, strict: bool = True) -> "Reader":
     """A blank line is a record of no cells."""
     csv.field_size_limit(2**31 - 1)
     texts: Iterator[str] = map(bytes.decode, lines)
@@ -178,7 +189,7 @@ def _records(lines: Iterable[bytes], separator: str, *, strict: bool = True) -> 
 
 
 def _sample(opening: list[bytes], separator: str) -> list[list[str]]:
-    return list(islice(_records(opening, separator, strict=False), SAMPLED_ROWS))
+    return list(islice(records_of(opening, separator, strict=False), SAMPLED_ROWS))
 
 
 def _title_rows(sample: list[list[str]], options: ReadOptions) -> int:
@@ -210,7 +221,7 @@ def _choose_separator(opening: list[bytes], options: ReadOptions) -> str:
 def _count_cells(lines: Lines, separator: str, first_row: int) -> _Shape:
     """polars pads a short row without a word, so the standard library's reader counts the cells."""
     widths, extents, ends = array("i"), array("i"), array("i")
-    reader = _records(lines(), separator)
+    reader = records_of(lines(), separator)
     try:
         for record in reader:
             widths.append(len(record))
@@ -230,7 +241,7 @@ def _rows_are_named(lines: Lines, separator: str, widths: Counts, extents: Count
     used = extents[1:] > 0
     if not (extents[1:] > widths[0]).any() or (widths[1:][used] != widths[0] + 1).any():
         return False
-    records = islice(_records(lines(), separator), 1, None)
+    records = islice(records_of(lines(), separator), 1, None)
     names = [record[0] for record in records if extent(record)]
     # An unquoted decimal comma also adds a cell to each row, so bare numbers must count the rows.
     counting = names == numbered(len(names))
@@ -284,7 +295,7 @@ def _read_cells(
     writer = csv.writer(regular, delimiter=separator, lineterminator="\n", quoting=csv.QUOTE_ALL)
     # The first row gives polars the width, even if no other follows.
     writer.writerow([""] * width)
-    records = zip(_records(io.BytesIO(data), separator), kept, strict=True)
+    records = zip(records_of(io.BytesIO(data), separator), kept, strict=True)
     writer.writerows(record[:width] or [""] for record, keep in records if keep)
     return read(regular.getvalue().encode())[1:]
 
@@ -294,7 +305,7 @@ def lines_in_open_quote(text: Text, options: ReadOptions) -> int:
     separator, skipped = _separator_and_skipped(text, options)
     # Only a quote that is still open can swallow a blank line after the last.
     lines = chain(islice(text.lines(), skipped, None), [b"\n"])
-    reader, begun, ended, last = _records(lines, separator, strict=False), 0, 0, []
+    reader, begun, ended, last = records_of(lines, separator, strict=False), 0, 0, []
     for record in reader:
         begun, ended, last = ended, reader.line_num, record
     return ended - begun - 1 if last else 0
@@ -305,11 +316,11 @@ def is_cut_short(above: Text, options: ReadOptions, line: bytes) -> bool:
     separator, skipped = _separator_and_skipped(above, options)
     sample = _sample(_opening(islice(above.lines(), skipped, None)), separator)
     rows = [row for row in sample[_title_rows(sample, options) :] if filled(row)]
-    record, *blank = _records([line + b"\n", b"\n"], separator, strict=False)
+    record, *blank = records_of([line + b"\n", b"\n"], separator, strict=False)
     return not blank or len(record) < max(map(extent, rows[:1]), default=0)
 
 
 def _separator_and_skipped(text: Text, options: ReadOptions) -> tuple[str, int]:
-    separator, skipped = _stated(text, options)
+    separator, skipped = stated_layout(text, options)
     opening = _opening(islice(text.lines(), skipped, None))
     return separator or _choose_separator(opening, options), skipped
