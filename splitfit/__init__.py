@@ -3,21 +3,25 @@
 Names are imported when they are first used, so that `import splitfit` costs nothing.
 """
 
+import warnings
 from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from splitfit.api import connect as connect
     from splitfit.api import fit as fit
-    from splitfit.api import serve as serve
     from splitfit.estimators import FederatedClassifier as FederatedClassifier
     from splitfit.estimators import FederatedRegressor as FederatedRegressor
     from splitfit.extensions import add_loss as add_loss
     from splitfit.extensions import add_penalty as add_penalty
     from splitfit.model import Model as Model
     from splitfit.outputs.convergence import ConvergenceWarning as ConvergenceWarning
+    from splitfit.remote.serving import serve as serve
     from splitfit_core.errors import InputError as InputError
     from splitfit_core.errors import SplitfitError as SplitfitError
+
+# polars only warns of a CPU that it cannot run on, and then dies of an illegal instruction.
+warnings.filterwarnings("error", "Missing required CPU features", RuntimeWarning, "polars")
 
 _HOMES = {
     "ConvergenceWarning": "splitfit.outputs.convergence",
@@ -30,7 +34,7 @@ _HOMES = {
     "add_penalty": "splitfit.extensions",
     "connect": "splitfit.api",
     "fit": "splitfit.api",
-    "serve": "splitfit.api",
+    "serve": "splitfit.remote.serving",
 }
 
 if not TYPE_CHECKING:
@@ -39,6 +43,10 @@ if not TYPE_CHECKING:
     def __getattr__(name: str) -> object:
         if name not in _HOMES:
             raise AttributeError(f"module 'splitfit' has no attribute '{name}'")
+        from splitfit_core.libraries import is_full, needs_full
+
+        if _HOMES[name] in ("splitfit.api", "splitfit.estimators") and not is_full():
+            raise needs_full(f"splitfit.{name}")
         return getattr(import_module(_HOMES[name]), name)
 
     def __dir__() -> list[str]:

@@ -12,28 +12,21 @@ from splitfit import engines, extensions
 from splitfit.engines import local_sites
 from splitfit.engines.local_sites import LocalSites
 from splitfit.inputs.converting import refuse_unknown
-from splitfit.inputs.data import first_column, table_of
+from splitfit.inputs.data import first_column
 from splitfit.inputs.idle_options import idle_options
 from splitfit.inputs.keywords import FitOptions, Reading
 from splitfit.inputs.options import spec_of
-from splitfit.inputs.reading import is_file, read_options, refuse_reading, refuse_without_a_file
+from splitfit.inputs.reading import read_options, refuse_reading, refuse_without_a_file
 from splitfit.model import Model
 from splitfit.outputs.convergence import warn_of
 from splitfit.remote.connection import Connection
-from splitfit_agent.daemon.agent import run_agent
-from splitfit_agent.daemon.device import run_device
-from splitfit_agent.daemon.roles import is_device
-from splitfit_agent.files.data_file import DataFile
+from splitfit.remote.serving import Rules, policy_of
+from splitfit.remote.serving import serve as serve
 from splitfit_agent.files.read_options import ReadOptions
-from splitfit_agent.keeper.daemon import run_keeper
-from splitfit_agent.policy import DEFAULT, ONE_OWNER, Policy
-from splitfit_agent.tables.table import Table
+from splitfit_agent.policy import ONE_OWNER
 from splitfit_core.columns.numbered import LABEL
 from splitfit_core.errors import InputError
 from splitfit_core.results.model import ModelResult, Progress
-
-Rules = str | PathLike[str] | Mapping[str, Any]
-"""A policy file, or a mapping like one."""
 
 
 def fit(
@@ -81,7 +74,7 @@ def fit(
                 raise InputError("agents, deadline, grace and min_sites are for a connection.")
             if spec.fleet:
                 raise InputError("a fleet is reached through a connection; see splitfit.connect.")
-            rules = _policy(policy, ONE_OWNER)
+            rules = policy_of(policy, ONE_OWNER)
             here = _local_sites(sites, site_column, reading, engine, spec.privacy is not None)
             result = here.fit(spec, engine, scheduler, device, rules, on_progress)
     assert isinstance(result, ModelResult)
@@ -93,58 +86,6 @@ def fit(
 def connect(state: str | PathLike[str]) -> Connection:
     """`state` is the folder that `splitfit login` enrolled, or the coordinator's own."""
     return Connection(Path(state))
-
-
-async def serve(
-    state: str | PathLike[str],
-    data: Any = None,
-    *,
-    install: Mapping[str, object] | None = None,
-    token: str | None = None,
-    coordinator: str | None = None,
-    device: str = "auto",
-    policy: Rules | None = None,
-    once: bool = False,
-    keeper: bool = False,
-    **reading: Unpack[Reading],
-) -> None:
-    """Be a site's agent until cancelled. `data` is anything that `fit` takes for one site.
-
-    `install` has the networks, seats in a market and problems that jobs may ask for by name.
-    With a fleet's token it is a device, which may check in just `once`. A `keeper` needs no data.
-    """
-    extensions.load_installed()
-    if data is None and not install and not keeper:
-        raise InputError("an agent needs data, or something to install, unless it is a keeper.")
-    options = read_options(reading)
-    refuse_without_a_file(options, [data])
-    table: DataFile | Table | None = None
-    if data is not None:
-        table = DataFile(Path(data), options) if is_file(data) else table_of(data, options)
-    folder, rules = Path(state), _policy(policy, DEFAULT)
-    if is_device(folder, token, once=once, keeper=keeper, installs=bool(install)):
-        assert table is not None
-        await run_device(
-            folder,
-            lambda: (table, rules),
-            token=token,
-            coordinator=coordinator,
-            device=device,
-            once=once,
-        )
-    elif table is None and not install:
-        await run_keeper(folder, token=token, coordinator=coordinator, policy=rules)
-    else:
-        await run_agent(
-            folder,
-            table,
-            token=token,
-            coordinator=coordinator,
-            device=device,
-            policy=rules,
-            installed=install,
-            keeper=keeper,
-        )
 
 
 def _local_sites(
@@ -166,9 +107,3 @@ def _first_column(sites: Any) -> int | None:
         sites = [sites]
     firsts = set(map(first_column, sites))
     return firsts.pop() if len(firsts) == 1 else None
-
-
-def _policy(rules: Rules | None, default: Policy) -> Policy:
-    if rules is None:
-        return default
-    return Policy.read(Path(rules)) if isinstance(rules, str | PathLike) else Policy.of(rules)

@@ -8,10 +8,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
 from msgspec.structs import replace
-from scipy import sparse
 
 from splitfit.extensions import load_installed
-from splitfit.inputs.data import Positions, first_column, table_of
+from splitfit.inputs.data import Positions, first_column, is_sparse, table_of
 from splitfit.inputs.keywords import Reading
 from splitfit.inputs.reading import is_file, read_options, refuse_without_a_file
 from splitfit.outputs import model_text, prediction, result_file
@@ -98,7 +97,7 @@ def _positions(record: ModelResult, data: Any) -> Positions | None:
     if features and all(re.fullmatch(r"column_\d+", name) for name in features):
         return Positions(0, "column_")  # As polars names them.
     x = data[0] if isinstance(data, tuple) else data
-    if sparse.issparse(x):
+    if is_sparse(x):
         # Any number names a sparse column, so such a model has always given these predictions.
         if "0" in names:
             warnings.warn(

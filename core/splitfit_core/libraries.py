@@ -36,3 +36,15 @@ def require(purpose: str, *modules: str) -> None:
             f"{purpose} needs {' and '.join(names)}, which this install lacks; run "
             f'`pip install {" ".join(names)}` (the extra "{missing[0][1]}" of splitfit-agent).'
         )
+
+
+def is_full() -> bool:
+    return is_installed("splitfit_coordinator")
+
+
+def needs_full(what: str) -> NotInstalledError:
+    return NotInstalledError(
+        f"{what} is not part of splitfit-agent, which has only what a site runs. For all of "
+        "splitfit, run `pip uninstall -y splitfit-agent`, then `pip install` the repository's "
+        "URL without #subdirectory=agent, or the root of a checkout."
+    )

@@ -4,11 +4,12 @@ import io
 import os
 import sys
 from collections.abc import Sequence
-from importlib.metadata import entry_points, version
+from importlib.metadata import entry_points
 from typing import Annotated
 
 import typer
 
+from splitfit.cli import installation
 from splitfit.cli.commands import (
     agent,
     audit,
@@ -26,10 +27,26 @@ from splitfit.cli.commands import (
 )
 from splitfit.cli.flags.declared import ListingCommand
 from splitfit.cli.flags.option_groups import with_groups
+from splitfit.cli.processor import explaining_an_old_cpu
 from splitfit.cli.terminal import discard, tell
 from splitfit_core.errors import InputError, SplitfitError
+from splitfit_core.libraries import is_full, needs_full
 
+_A_SITES_COMMANDS = (predict.predict, inspect.inspect, policy.policy, audit.audit, agent.agent)
+
+
+def _refuse(context: typer.Context) -> None:
+    raise needs_full(f"`splitfit {context.info_name}`")
+
+
+def _leave_out(name: str) -> None:
+    anything = {"allow_extra_args": True, "ignore_unknown_options": True}
+    app.command(name, hidden=True, add_help_option=False, context_settings=anything)(_refuse)
+
+
+_full = is_full()
 app = typer.Typer(
+    epilog=None if _full else "This is splitfit-agent. Fits and the coordinator are in splitfit.",
     add_completion=False,
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
@@ -40,14 +57,20 @@ for _command in (
     *(coordinator.coordinator, members.invite, agent.agent, members.login),
     *(jobs.jobs, jobs.result, jobs.cancel, publish.publish, jobs.sites, members.revoke),
 ):
-    app.command(cls=ListingCommand)(with_groups(_command))
-for extension in entry_points(group="splitfit.commands"):
-    app.add_typer(extension.load(), name=extension.name)
+    if _full or _command in _A_SITES_COMMANDS:
+        app.command(cls=ListingCommand)(with_groups(_command))
+    else:
+        _leave_out(_command.__name__)
+if _full:
+    for extension in entry_points(group="splitfit.commands"):
+        app.add_typer(extension.load(), name=extension.name)
+else:
+    _leave_out("simulate")
 
 
 def _show_version(asked: bool) -> None:
     if asked:
-        print(f"splitfit {version('splitfit')}")
+        print(installation.name_and_version())
         raise typer.Exit
 
 
@@ -59,7 +82,7 @@ def _splitfit(
     ] = False,
 ) -> None:
     """Fit one model to data that stays where it is."""
-    # That module imports SciPy, which a device with nothing to do should not wait for.
+    # That module imports NumPy, which a device with nothing to do should not wait for.
     if entry_points(group="splitfit.extensions"):
         from splitfit.extensions import load_installed
 
@@ -71,7 +94,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        status = _run(list(sys.argv[1:] if arguments is None else arguments))
+        installation.refuse_a_mixture()
+        with explaining_an_old_cpu():
+            status = _run(list(sys.argv[1:] if arguments is None else arguments))
         sys.stdout.flush()
     except typer.TyperException as error:
         return _fail(2, f"{error.format_message()} (See --help.)")

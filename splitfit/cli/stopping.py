@@ -36,7 +36,7 @@ def exiting_on_signal() -> Iterator[None]:
 def serve_until_signal(
     serve: Callable[[], Coroutine[None, None, object]], log_format: LogFormat
 ) -> None:
-    """Only an error gets out of this. Import polars first, or it takes Ctrl-C for itself."""
+    """Only an error gets out of this."""
 
     async def main() -> None:
         serving = asyncio.create_task(serve())

@@ -44,7 +44,7 @@ def table_of(
     data = _computed(data)
     x: Any
     x, y = data if isinstance(data, tuple) and len(data) == 2 else (data, None)
-    if _is_sparse(x):
+    if is_sparse(x):
         labels = np.zeros(x.shape[0]) if y is None else _labels(y)
         table = SparseTable.from_sparse(x, labels, (positions or Positions()).first)
         return table.keeping(options.kept_marks)
@@ -85,7 +85,7 @@ def _holds_dask(data: Any) -> bool:
     return hasattr(data, "__dask_graph__")
 
 
-def _is_sparse(x: Any) -> bool:
+def is_sparse(x: Any) -> bool:
     """Whoever made such a matrix has imported SciPy, which need not be installed otherwise."""
     sparse = sys.modules.get("scipy.sparse")
     return sparse is not None and bool(sparse.issparse(x))

@@ -6,23 +6,31 @@ from collections.abc import Callable, Coroutine, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
-from typing import NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
+from splitfit_agent.daemon.client import Client
+from splitfit_agent.daemon.late_site import LateSite
+from splitfit_agent.daemon.protocol import SiteProtocol
 from splitfit_agent.membership.identity import Identity
 from splitfit_agent.policy import DEFAULT, Policy
 from splitfit_agent.storage.audit import Audit
 from splitfit_agent.storage.journal import open_journal
 from splitfit_agent.storage.ledger import Ledger
 from splitfit_agent.storage.records import Records
-from splitfit_agent.tables.table import Table
 from splitfit_state.folder import locked
 
+if TYPE_CHECKING:
+    from splitfit_agent.site import Site
+    from splitfit_agent.tables.table import Table
+
 log = logging.getLogger(__name__)
+
+_NEVER_REFUSED = ("auto", "cpu", "numpy")
 
 
 async def run_agent(
     folder: Path,
-    table: Table | Callable[[], Table] | None = None,
+    table: "Table | Callable[[], Table] | None" = None,
     *,
     token: str | None = None,
     coordinator: str | None = None,
@@ -31,12 +39,14 @@ async def run_agent(
     installed: Mapping[str, object] | None = None,
     thread: ThreadPoolExecutor | None = None,
     keeper: bool = False,
+    open_table: "Callable[[], Callable[[], Table]] | None" = None,
 ) -> NoReturn:
     """Serve until cancelled, or refused by the coordinator. Many can share a loop and a `thread`.
 
     A `token` that this folder has already used is ignored. A `coordinator` address replaces the
     token's from now on. `installed` holds the owner's objects that jobs may name. A `keeper`
-    also keeps fleets' sums.
+    also keeps fleets' sums. `open_table` gives the `table` when the first job comes; whoever
+    passes it has tried the file and the device.
     """
     with locked(folder):
         # All that can fail here does so before the token is spent.
@@ -44,21 +54,27 @@ async def run_agent(
             await asyncio.to_thread(table)
         if token is None:
             identity = Identity.load(folder, "agent")
-        # torch takes seconds to import, which a refusal should not have to wait for.
-        from splitfit_agent.daemon.client import Client
-        from splitfit_agent.daemon.protocol import SiteProtocol
-        from splitfit_agent.linear.device import choose_device
-        from splitfit_agent.site import Site
+        if open_table is None and device not in _NEVER_REFUSED:
+            from splitfit_agent.linear.device import choose_device
 
-        chosen = choose_device(device)
+            choose_device(device)
         with closing(open_journal(folder)) as journal, closing(Ledger(folder)) as ledger:
             records, audit = Records(journal), Audit(journal)
             if token is not None:
                 identity = await Identity.join(token, folder, "agent", address=coordinator)
             elif coordinator is not None:
                 identity.move_to(coordinator)
-            log.info('site "%s" on %s, with key %s', identity.name, chosen, identity.fingerprint)
-            site = Site(identity.name, table, chosen.type, policy, ledger, installed)
+            log.info('site "%s", with key %s', identity.name, identity.fingerprint)
+
+            def build() -> "Site":
+                from splitfit_agent.linear.device import choose_device
+                from splitfit_agent.site import Site
+
+                log.info("computing on %s", choose_device(device))
+                data = table if open_table is None else open_table()
+                return Site(identity.name, data, device, policy, ledger, installed)
+
+            site = LateSite(identity.name, policy, build)
             client = Client(SiteProtocol(site, records, identity, audit), identity, thread)
             if not keeper:
                 await client.run()

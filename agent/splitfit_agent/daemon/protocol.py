@@ -3,13 +3,13 @@
 import logging
 from collections.abc import Iterable, Iterator, MutableMapping
 from contextlib import AbstractContextManager, nullcontext
+from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
 
 from splitfit_agent.masking import pairs
 from splitfit_agent.masking.double import DoubleMask, SpentError
 from splitfit_agent.membership.identity import Identity
-from splitfit_agent.site import Site
 from splitfit_agent.storage.audit import Audit, entry_of
 from splitfit_agent.storage.record import LostRecordError, Record
 from splitfit_core.errors import InputError, SplitfitError
@@ -26,6 +26,10 @@ from splitfit_proto.transport.requests import IncomingRequest
 from splitfit_proto.transport.structs import from_message, has_unknown_fields, to_message
 from splitfit_state.database import StorageError
 
+if TYPE_CHECKING:
+    from splitfit_agent.daemon.late_site import LateSite
+    from splitfit_agent.site import Site
+
 log = logging.getLogger(__name__)
 
 _LONGEST_REASON = 2000
@@ -39,7 +43,7 @@ class SiteProtocol:
 
     def __init__(
         self,
-        site: Site,
+        site: "Site | LateSite",
         records: MutableMapping[str, Record],
         identity: Identity,
         audit: Audit | None = None,

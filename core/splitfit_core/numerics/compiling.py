@@ -3,15 +3,19 @@
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-from numba import njit
+from splitfit_core.libraries import is_installed
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def compiled(**options: Any) -> Callable[[Function], Function]:
-    """Takes the options of `njit`."""
+    """Takes the options of `njit`. Without numba, the loops run as plain Python."""
 
     def compile(function: Function) -> Function:
+        if not is_installed("numba"):
+            return function
+        from numba import njit
+
         try:
             return cast(Function, njit(cache=True, nogil=True, **options)(function))
         except RuntimeError:

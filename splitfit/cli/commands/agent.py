@@ -91,16 +91,18 @@ def agent(
         return
     from splitfit.cli.running import agents
 
-    settings = agents.Settings(folder, file, options, policy, token, coordinator, device)
+    settings = agents.Settings(
+        folder, file, options, policy, token, coordinator, device, log_format, log_level
+    )
     start_logging(log_format, log_level, holds_data=True)
     if file is None and options != DETECT:
         logging.getLogger(__name__).warning("the reading options do nothing without a FILE.")
     with last_words(log_format):
         in_a_fleet = is_device(folder, token, once=once, keeper=keeper, installs=bool(install))
     if in_a_fleet:
-        agents.run_device(settings, log_format, once=once)
+        agents.run_device(settings, once=once)
     else:
-        agents.run_agent(settings, install or [], log_format, keeper=keeper)
+        agents.run_agent(settings, install or [], keeper=keeper)
 
 
 def _token(join: str | None, file: Path | None, context: typer.Context, folder: Path) -> str | None:

@@ -2,12 +2,14 @@
 
 import asyncio
 import logging
+import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from splitfit.cli.flags.installing import installed_from
-from splitfit.cli.logs import LogFormat
+from splitfit.cli.logs import LogFormat, LogLevel
+from splitfit.cli.running import rehearsal
 from splitfit.cli.stopping import exiting_on_signal, last_words, serve_until_signal
 from splitfit_agent.files.read_options import ReadOptions
 from splitfit_agent.membership.identity import FILE_NAME
@@ -30,6 +32,8 @@ class Settings:
     token: str | None
     coordinator: str | None
     device: str
+    log_format: LogFormat
+    log_level: LogLevel
 
     def data_file(self) -> "DataFile":
         from splitfit_agent.files.data_file import DataFile
@@ -37,17 +41,29 @@ class Settings:
         assert self.file is not None
         return DataFile(self.file, self.reading)
 
+    def rehearse(self, file: Path | None) -> None:
+        name = None if file is None else os.fsencode(file)
+        logs = self.log_format, self.log_level
+        with last_words(self.log_format):
+            rehearsal.rehearse(rehearsal.Rehearsal(name, self.reading, self.device, *logs))
+
     def rules(self) -> "Policy":
         from splitfit_agent.policy import DEFAULT, Policy
 
         return DEFAULT if self.policy is None else Policy.read(self.policy)
 
 
-def run_agent(settings: Settings, install: list[str], log_format: LogFormat, keeper: bool) -> None:
+def run_agent(settings: Settings, install: list[str], keeper: bool) -> None:
+    file, log_format = settings.file, settings.log_format
     folder, token, coordinator = settings.folder, settings.token, settings.coordinator
     with exiting_on_signal():
+        if settings.policy is not None:
+            settings.rules()  # The file may take long to read.
+        read_now = file is not None and rehearsal.only_this_process_can_read(file)
+        if file is not None:
+            settings.rehearse(None if read_now else file)
         rules = settings.rules()
-        if settings.file is None and not install:
+        if file is None and not install:
             from splitfit_agent.keeper.daemon import run_keeper
 
             serve_until_signal(
@@ -57,7 +73,7 @@ def run_agent(settings: Settings, install: list[str], log_format: LogFormat, kee
             return
         from splitfit_agent.daemon import agent
 
-        table = None if settings.file is None else settings.data_file()
+        table = settings.data_file() if read_now else None
         installed = installed_from(install)
         serve_until_signal(
             lambda: agent.run_agent(
@@ -69,13 +85,16 @@ def run_agent(settings: Settings, install: list[str], log_format: LogFormat, kee
                 policy=rules,
                 installed=installed,
                 keeper=keeper,
+                open_table=None if file is None or read_now else settings.data_file,
             ),
             log_format,
         )
 
 
-def run_device(settings: Settings, log_format: LogFormat, once: bool) -> None:
+def run_device(settings: Settings, once: bool) -> None:
     from splitfit_agent.daemon import device
+
+    log_format = settings.log_format
 
     async def run() -> None:
         _look_over(settings)
@@ -89,13 +108,16 @@ def run_device(settings: Settings, log_format: LogFormat, once: bool) -> None:
         )
 
     if once:
+        # Later wakes must be cheap, and most have no use for the libraries.
+        if not (settings.folder / FILE_NAME).exists():
+            settings.rehearse(None)
         with last_words(log_format):
             asyncio.run(run())
         return
     with exiting_on_signal():
-        # Polars must be imported before the signals are handled, and a bad policy is told now.
-        settings.data_file()
-        settings.rules()
+        settings.rehearse(None)
+        if settings.policy is not None:
+            settings.rules()  # A bad one is told now.
         serve_until_signal(run, log_format)
 
 

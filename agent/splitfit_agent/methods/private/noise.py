@@ -1,4 +1,4 @@
-"""Exact discrete Gaussian noise, from OpenDP, on the lattice of a reply's sums."""
+"""Exact discrete Gaussian noise, on the lattice of a reply's sums."""
 
 import math
 from fractions import Fraction
@@ -6,7 +6,9 @@ from fractions import Fraction
 import numpy as np
 from numpy.typing import NDArray
 
+from splitfit_agent.methods.private.sampler import discrete_gaussian
 from splitfit_core.errors import InputError
+from splitfit_core.libraries import is_installed
 
 Integers = NDArray[np.object_]
 
@@ -41,6 +43,8 @@ def in_units(steps: Integers) -> Integers:
 
 
 def _drawn(count: int, scale: int) -> Integers:
+    if not is_installed("opendp"):
+        return np.array([discrete_gaussian(scale) for _ in range(count)], object)
     # Only a private job pays for the import.
     from opendp import domains, measurements, metrics, mod
 

@@ -1,0 +1,33 @@
+"""What to say on a CPU that lacks instructions which a library was built to use."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from splitfit_core.errors import SplitfitError
+
+_INSTALL = 'run `pip install "polars[rtcompat]"`, which adds a build for older CPUs'
+_TOO_OLD = (
+    "this CPU lacks SSE4.2 or another part of x86-64-v2, which NumPy and polars need; in a "
+    'virtual machine, set the CPU type to "host" or "x86-64-v2".'
+)
+ILLEGAL_INSTRUCTION = (
+    f"a library uses an instruction that this CPU lacks; {_INSTALL}. In a virtual machine, set "
+    'the CPU type to "host".'
+)
+
+
+@contextmanager
+def explaining_an_old_cpu() -> Iterator[None]:
+    """`import splitfit` has made polars' warning an error."""
+    try:
+        yield
+    except (RuntimeWarning, RuntimeError) as error:
+        said = str(error)
+        from_polars = said.startswith("Missing required CPU features")
+        if "baseline optimizations" in said or (from_polars and "sse4" in said):
+            raise SplitfitError(_TOO_OLD) from None
+        if from_polars:
+            raise SplitfitError(
+                f"this CPU lacks AVX2 or its like, which polars' usual build needs; {_INSTALL}."
+            ) from None
+        raise

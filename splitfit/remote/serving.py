@@ -1,0 +1,80 @@
+"""An agent inside your own program. The small install has this too."""
+
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any, Unpack
+
+from splitfit import extensions
+from splitfit.inputs.data import table_of
+from splitfit.inputs.keywords import Reading
+from splitfit.inputs.reading import is_file, read_options, refuse_without_a_file
+from splitfit_agent.daemon.agent import run_agent
+from splitfit_agent.daemon.device import run_device
+from splitfit_agent.daemon.roles import is_device
+from splitfit_agent.files.data_file import DataFile
+from splitfit_agent.keeper.daemon import run_keeper
+from splitfit_agent.policy import DEFAULT, Policy
+from splitfit_agent.tables.table import Table
+from splitfit_core.errors import InputError
+
+Rules = str | PathLike[str] | Mapping[str, Any]
+"""A policy file, or a mapping like one."""
+
+
+async def serve(
+    state: str | PathLike[str],
+    data: Any = None,
+    *,
+    install: Mapping[str, object] | None = None,
+    token: str | None = None,
+    coordinator: str | None = None,
+    device: str = "auto",
+    policy: Rules | None = None,
+    once: bool = False,
+    keeper: bool = False,
+    **reading: Unpack[Reading],
+) -> None:
+    """Be a site's agent until cancelled. `data` is anything that `fit` takes for one site.
+
+    `install` has the networks, seats in a market and problems that jobs may ask for by name.
+    With a fleet's token it is a device, which may check in just `once`. A `keeper` needs no data.
+    """
+    extensions.load_installed()
+    if data is None and not install and not keeper:
+        raise InputError("an agent needs data, or something to install, unless it is a keeper.")
+    options = read_options(reading)
+    refuse_without_a_file(options, [data])
+    table: DataFile | Table | None = None
+    if data is not None:
+        table = DataFile(Path(data), options) if is_file(data) else table_of(data, options)
+    folder, rules = Path(state), policy_of(policy, DEFAULT)
+    if is_device(folder, token, once=once, keeper=keeper, installs=bool(install)):
+        assert table is not None
+        await run_device(
+            folder,
+            lambda: (table, rules),
+            token=token,
+            coordinator=coordinator,
+            device=device,
+            once=once,
+        )
+    elif table is None and not install:
+        await run_keeper(folder, token=token, coordinator=coordinator, policy=rules)
+    else:
+        await run_agent(
+            folder,
+            table,
+            token=token,
+            coordinator=coordinator,
+            device=device,
+            policy=rules,
+            installed=install,
+            keeper=keeper,
+        )
+
+
+def policy_of(rules: Rules | None, default: Policy) -> Policy:
+    if rules is None:
+        return default
+    return Policy.read(Path(rules)) if isinstance(rules, str | PathLike) else Policy.of(rules)
