@@ -1,5 +1,6 @@
 """Losses and penalties of the user's own."""
 
+import logging
 from collections.abc import Callable
 from functools import cache
 from importlib.metadata import entry_points
@@ -10,7 +11,10 @@ import numpy as np
 from splitfit_core.arrays import Array
 from splitfit_core.errors import InputError
 from splitfit_core.job.losses import LOSSES, LossRule
+from splitfit_core.libraries import NotInstalledError, require
 from splitfit_core.penalties.custom import PENALTIES, OwnPenalty
+
+log = logging.getLogger(__name__)
 
 
 def add_loss(
@@ -40,4 +44,13 @@ def add_penalty(name: str, penalty: OwnPenalty) -> None:
 def load_installed() -> None:
     """Import the packages that add losses and penalties for every process on this machine."""
     for plugin in entry_points(group="splitfit.extensions"):
-        plugin.load()
+        try:
+            plugin.load()
+        except ModuleNotFoundError as error:
+            if error.name != "torch":
+                raise
+            # A small agent can still answer the jobs that name nothing of this package's.
+            try:
+                require(f'the extension "{plugin.name}"', "torch")
+            except NotInstalledError as lack:
+                log.warning("%s Its losses and penalties are left out.", lack)

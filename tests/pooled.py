@@ -36,7 +36,7 @@ class Data:
     weights: np.ndarray | None = None
     offset: np.ndarray | None = None
 
-    def fit(self, parts=4, **options):
+    def fit(self, parts=4, device="cpu", **options):
         """`parts` is a count of sites, which get the rows sorted by label, or each site's rows."""
         parts = by_label(self.y, parts) if isinstance(parts, int) else parts
         roles = {name: getattr(self, name) for name in ("weights", "offset")}
@@ -44,7 +44,7 @@ class Data:
         names = [*(str(j + 1) for j in range(self.x.shape[1])), *roles]
         tables = as_tables(np.column_stack([self.x, *roles.values()]), self.y, parts, names)
         spec = FitSpec(target="y", **{name: name for name in roles}, **options)
-        return inprocess.run(spec, tables, "cpu", lambda _: None)
+        return inprocess.run(spec, tables, device, lambda _: None)
 
     def objective_of(self, model, **options):
         """The documented objective at a model, which must meet the constraints."""

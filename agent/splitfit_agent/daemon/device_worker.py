@@ -37,7 +37,7 @@ class DeviceWorker:
         with ExitStack() as opening:
             journal = opening.enter_context(closing(open_journal(folder)))
             ledger = opening.enter_context(closing(Ledger(folder)))
-            site = Site(identity.name, table, chosen.type, policy, ledger)
+            site = Site(identity.name, table, chosen.name, policy, ledger)
             self._device = Device(site, identity, journal)
             self._open = opening.pop_all()
 

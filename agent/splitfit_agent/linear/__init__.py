@@ -1,1 +1,1 @@
-"""A linear model at one site: losses, design matrices and x-updates, in torch."""
+"""A linear model at one site: losses, design matrices and x-updates, on NumPy or torch."""

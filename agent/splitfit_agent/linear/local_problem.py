@@ -2,12 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, TypeVar
 
-import torch
-from torch import Tensor
-
+from splitfit_agent.linear.backend import Tensor, beside, equal, namespace
 from splitfit_agent.linear.class_design import ClassDesign
 from splitfit_agent.linear.losses.kinds import Differentiable, KinkedLoss, Loss, Smoothable
 from splitfit_agent.linear.losses.smoothed import SmoothedKink
@@ -30,23 +28,27 @@ class LocalProblem:
     _cache: dict[str, tuple[Tensor, Any]] = field(default_factory=dict, init=False)
     _predictors: list[tuple[Tensor, Tensor]] = field(default_factory=list, init=False)
 
+    @cached_property
+    def xp(self) -> Any:
+        """The functions of the problem's back end."""
+        return namespace(self.y)
+
     @property
     def share(self) -> float:
-        return float(self.weights.sum())
+        return float(self.xp.sum(self.weights))
 
     @cached_property
     def conjugate_at_zero(self) -> Tensor:
         """Minus the least loss that each row could have."""
-        return self.loss.conjugate(torch.zeros_like(self.y), self.y)
+        return self.loss.conjugate(self.xp.zeros_like(self.y), self.y)
 
     def tensors(self, arrays: Arrays) -> dict[str, Tensor]:
-        tensor = partial(torch.tensor, dtype=torch.float64, device=self.y.device)
-        return {name: tensor(array) for name, array in arrays.items()}
+        return {name: beside(self.y, array) for name, array in arrays.items()}
 
     def predictor(self, z: Tensor) -> Tensor:
         """The caller must not change it."""
         # A round asks about its own z and the last round's, each several times.
-        known = [pair for pair in self._predictors if torch.equal(pair[0], z)]
+        known = [pair for pair in self._predictors if equal(pair[0], z)]
         if not known:
             known = [(z, self.design.times(z) + self.offset)]
             self._predictors = known + self._predictors[:1]
@@ -61,13 +63,13 @@ class LocalProblem:
         return self.loss
 
     def total(self, row_values: Tensor) -> Tensor:
-        return self.weighted(row_values).sum()
+        return self.xp.sum(self.weighted(row_values))
 
     def count(self, chosen: Tensor) -> Tensor:
-        return self.weighted(chosen).count_nonzero()
+        return self.xp.count_nonzero(self.weighted(chosen))
 
     def weighted(self, row_values: Tensor) -> Tensor:
-        return self.weights.view(-1, *[1] * (row_values.ndim - 1)) * row_values
+        return self.weights[:, *[None] * (row_values.ndim - 1)] * row_values
 
     def gradient(self, slopes: Tensor) -> Tensor:
         return self.design.transposed_times(self.weighted(slopes))
@@ -78,8 +80,13 @@ class LocalProblem:
 
     def slope_change(self, curvatures: Tensor, v: Tensor) -> Tensor:
         """How much each row's slope changes along v."""
-        change = self.design.times(v)
-        return curvatures * change if change.ndim == 1 else (curvatures * change[:, None]).sum(2)
+        return self.bent(curvatures, self.design.times(v))
+
+    def bent(self, curvatures: Tensor, change: Tensor) -> Tensor:
+        """Each row's curvature times a change in its predictor."""
+        if change.ndim == 1:
+            return curvatures * change
+        return self.xp.sum(curvatures * change[:, None], axis=2)
 
     def hessian(self, curvatures: Tensor) -> Tensor:
         # The evaluation, the x-update and the next round's metric all want the same one.
@@ -91,22 +98,24 @@ class LocalProblem:
         return self.design.gram_diagonal(self.weighted(curvatures))
 
     def within_domain(self, theta: Tensor) -> Tensor:
-        theta = theta.clamp(*self.loss.domain(self.y))
+        xp = self.xp
+        theta = xp.clip(theta, *self.loss.domain(self.y))
         if theta.ndim == 1:
             return theta
         others = theta * (1 - self.y)
-        others /= others.sum(1, keepdim=True).clamp(min=1)
-        return others - self.y * others.sum(1, keepdim=True).clamp(max=1)
+        others /= xp.clip(xp.sum(others, axis=1, keepdims=True), 1, None)
+        return others - self.y * xp.clip(xp.sum(others, axis=1, keepdims=True), None, 1)
 
     def misclassified(self, e: Tensor) -> Tensor:
         """A tie is a miss."""
         if e.ndim == 1:
             return (2 * self.y - 1) * e <= 0
-        return (e >= (e * self.y).sum(1, keepdim=True)).sum(1) > 1
+        own = self.xp.sum(e * self.y, axis=1, keepdims=True)
+        return self.xp.count_nonzero(e >= own, axis=1) > 1
 
     def cached(self, name: str, key: Tensor, compute: Callable[[], Cached]) -> Cached:
         """`compute` must depend on `key` alone, so that a restart changes no reply."""
-        if name not in self._cache or not torch.equal(self._cache[name][0], key):
+        if name not in self._cache or not equal(self._cache[name][0], key):
             # The old value may be large, and must not be held beside the new.
             self._cache.pop(name, None)
             self._cache[name] = key, compute()

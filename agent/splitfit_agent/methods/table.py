@@ -29,6 +29,7 @@ from splitfit_agent.disclosure.classes import (
     classed,
 )
 from splitfit_core.job import privacy
+from splitfit_core.libraries import require
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,8 @@ class SiteHalf:
 
 def load(place: str) -> Callable[..., Any]:
     module, name = place.split(":")
+    if module.startswith(".network."):
+        require("a network", "torch")
     function: Callable[..., Any] = getattr(import_module(module, __package__), name)
     return function
 

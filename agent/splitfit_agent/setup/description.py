@@ -4,6 +4,7 @@ import polars as pl
 from msgspec.structs import replace
 
 from splitfit_agent.disclosure.identifiers import looks_like_ids
+from splitfit_agent.linear.losses import require_library
 from splitfit_agent.policy import ONE_OWNER, Policy
 from splitfit_agent.setup.rows import choose_rows
 from splitfit_agent.tables import sparse_columns
@@ -25,6 +26,7 @@ _SHARE_OF_IDS = 0.9
 
 
 def describe(table: Table, spec: FitSpec, policy: Policy = ONE_OWNER) -> Description:
+    require_library(spec)
     if spec.privacy is not None:
         return _describe_header(table, spec, policy)
     if policy.columns is not None:

@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import torch
 
 from splitfit_agent.linear.class_design import ClassDesign
+from splitfit_agent.linear.device import Device
 from splitfit_agent.linear.local_problem import LocalProblem
 from splitfit_agent.linear.losses import loss_of
 from splitfit_agent.linear.sparse_design import standardised, with_columns
@@ -28,7 +28,7 @@ class Workspace:
         table: Table,
         spec: FitSpec,
         coding: Coding,
-        device: torch.device,
+        device: Device,
         policy: Policy,
         site: str = "",
         installed: object = None,
@@ -85,18 +85,15 @@ class Workspace:
             x = with_columns(x, arrays["mixed"].astype(np.intp), x @ arrays["mixing"])
         design = standardised(x, centres, factors, self.spec.intercept, self.device)
         classes = len(self.coding.classes)
-        targets = self._tensor(np.eye(classes)[y.astype(np.intp)] if classes else y)
+        targets = self.device.tensor(np.eye(classes)[y.astype(np.intp)] if classes else y)
         return LocalProblem(
             ClassDesign(design, classes) if classes else design,
             targets,
             loss_of(self.spec, targets),
             losses.LOSSES[self.spec.loss],
-            self._tensor(rows.weights / arrays["total_weight"]),
-            0.0 if rows.offset is None else self._tensor(rows.offset),
+            self.device.tensor(rows.weights / arrays["total_weight"]),
+            0.0 if rows.offset is None else self.device.tensor(rows.offset),
         )
-
-    def _tensor(self, array: Array) -> torch.Tensor:
-        return torch.as_tensor(array, device=self.device)
 
 
 Step = Callable[

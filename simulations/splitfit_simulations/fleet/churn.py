@@ -12,9 +12,9 @@ from itertools import islice
 from typing import TypeVar
 
 import numpy as np
-import torch
 from msgspec.structs import replace
 
+from splitfit_agent.linear.device import choose_device
 from splitfit_agent.methods.table import HALVES, load
 from splitfit_agent.policy import DEFAULT, Policy, PolicyError
 from splitfit_agent.setup.workspace import Workspace
@@ -79,7 +79,7 @@ class Device:
         spec, step = self._spec, HALVES[self._spec.method].steps[query.step]
         step.check_query(query, self._policy)
         if self.workspace is None or not self.workspace.serves(spec, query.coding):
-            cpu = torch.device("cpu")
+            cpu = choose_device("cpu")
             self.workspace = Workspace(self._table, spec, query.coding, cpu, self._policy)
         values: Arrays = load(step.place)(self.workspace, Request("", 0, 0, (), spec, query), {})[1]
         return {"overflows": np.array(0), **values}

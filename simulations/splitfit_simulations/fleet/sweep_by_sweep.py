@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from matplotlib.figure import Figure
 
+from splitfit_agent.linear.backend import beside, to_numpy
 from splitfit_agent.linear.local_problem import LocalProblem
 from splitfit_agent.tables.table import Table
 from splitfit_coordinator.linear.outcome import Outcome
@@ -89,7 +89,7 @@ def _in_coordinates_of(problem: Problem, outcome: Outcome) -> Array:
 
 
 def _objective(problem: Problem, parts: Sequence[LocalProblem], z: Array) -> float:
-    at = torch.tensor(z)
+    at = beside(parts[0].y, z)
     losses = (float(part.total(part.loss.value(part.predictor(at), part.y))) for part in parts)
     return sum(losses) + problem.penalty.value(z)
 
@@ -99,9 +99,9 @@ def _optimum(problem: Problem, parts: Sequence[LocalProblem], z: Array) -> float
     for _ in range(_MOST_STEPS):
         gradient, hessian = np.zeros(len(z)), np.zeros((len(z), len(z)))
         for part in parts:
-            loss, e = part.smooth_loss(None), part.predictor(torch.tensor(z))
-            gradient += part.gradient(loss.slope(e, part.y)).numpy()
-            hessian += part.hessian(loss.curvature(e, part.y)).numpy()
+            loss, e = part.smooth_loss(None), part.predictor(beside(part.y, z))
+            gradient += to_numpy(part.gradient(loss.slope(e, part.y)))
+            hessian += to_numpy(part.hessian(loss.curvature(e, part.y)))
         trial = z + length * prox_step(problem.step_penalty, hessian, gradient, z)
         fall = least - _objective(problem, parts, trial)
         if abs(fall) <= 100 * _ROUNDING * abs(least):

@@ -47,7 +47,7 @@ def agent(
         Option(metavar="FILE", envvar="SPLITFIT_POLICY", help="What jobs may do here, in TOML."),
     ] = None,
     device: Annotated[
-        Literal["auto", "cpu", "cuda"],
+        Literal["auto", "cpu", "cuda", "numpy"],
         Option(envvar="SPLITFIT_DEVICE", help="Where the site computes."),
     ] = "auto",
     reading: ReadingFlags,

@@ -37,9 +37,9 @@ class OnFiles:
         str | None,
         Option(metavar="ADDRESS", help="The Dask cluster to join. Default: a local one."),
     ] = None
-    device: Annotated[Literal["auto", "cpu", "cuda"], Option(help="Where the sites compute.")] = (
-        "auto"
-    )
+    device: Annotated[
+        Literal["auto", "cpu", "cuda", "numpy"], Option(help="Where the sites compute.")
+    ] = "auto"
     policy: PolicyFile = None
 
 

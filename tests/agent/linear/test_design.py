@@ -2,40 +2,41 @@
 
 import numpy as np
 import pytest
-import torch
 
+from splitfit_agent.linear.backend import to_numpy
 from splitfit_agent.linear.design import Design
 from splitfit_core.numerics.symmetric import from_triangle, to_triangle
 
 
 @pytest.mark.parametrize("order", ["C", "F"])
 @pytest.mark.parametrize("shape", [(3, 0), (1, 1), (1400, 101), (700, 333), (70, 2100)])
-def test_products_are_those_of_the_whole_matrix(shape, order):
+def test_products_are_those_of_the_whole_matrix(shape, order, tensor):
     random = np.random.default_rng(0)
     x = np.asarray(random.normal(size=shape), order=order)
-    design, a = Design(torch.from_numpy(x), intercept=True), np.c_[np.ones(len(x)), x]
+    design, a = Design(tensor(x), intercept=True), np.c_[np.ones(len(x)), x]
     # A multinomial loss has weights of both signs.
     u, v = random.normal(size=design.rows), random.normal(size=design.columns)
     few = np.where(random.random(len(v)) < 0.05, v, -0.0)
     columns = np.append(0, 1 + random.permutation(shape[1])[:300])
     gram = a.T * u @ a
     pairs = [
-        (design.gram(torch.tensor(u)), gram),
-        (design.kernel(torch.tensor(v)), a * v @ a.T),
-        *((design.times(torch.tensor(w)), a @ w) for w in (v, few, 0 * v)),
+        (design.gram(tensor(u)), gram),
+        (design.kernel(tensor(v)), a * v @ a.T),
+        *((design.times(tensor(w)), a @ w) for w in (v, few, 0 * v)),
     ]
     for first in (0, len(columns) // 2, len(columns)):
-        rows = design.gram_rows(torch.tensor(u), torch.tensor(columns), first)
+        rows = design.gram_rows(tensor(u), tensor(columns), first)
         pairs.append((rows, gram[np.ix_(columns[first:], columns)]))
     for ours, expected in pairs:
-        np.testing.assert_allclose(ours.numpy(), expected, atol=1e-10)
+        np.testing.assert_allclose(ours, expected, atol=1e-10)
 
 
 @pytest.mark.parametrize("odd", [np.nan, np.inf])
-def test_a_step_that_is_not_finite_shows_in_a_sparse_product(odd):
-    v = torch.zeros(51, dtype=torch.float64)
+def test_a_step_that_is_not_finite_shows_in_a_sparse_product(odd, tensor):
+    v = np.zeros(51)
     v[7] = odd
-    assert not Design(v.new_ones(4, 50), intercept=True).times(v).isfinite().any()
+    product = Design(tensor(np.ones((4, 50))), intercept=True).times(tensor(v))
+    assert not np.isfinite(to_numpy(product)).any()
 
 
 @pytest.mark.parametrize("known", [0, 1, 3, 5])

@@ -17,7 +17,7 @@ def unusable_gpu(monkeypatch):
 
 
 def test_auto_falls_back_from_a_gpu_that_cannot_compute_and_warns_once(unusable_gpu, caplog):
-    assert [device.choose_device("auto").type for _ in range(3)] == ["cpu"] * 3
+    assert [str(device.choose_device("auto")) for _ in range(3)] == ["cpu"] * 3
     assert caplog.text.count("computing on the CPU") == 1
 
 

@@ -1,7 +1,6 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-import torch
 
 from pooled import CVXPY_LOSSES, generate
 from splitfit_agent.linear.design import Design
@@ -14,7 +13,7 @@ from splitfit_core.job.spec import FitSpec
 
 @pytest.mark.parametrize("loss", [name for name in CVXPY_LOSSES if name != "multinomial"])
 @pytest.mark.parametrize("solver", ["full", "diagonal", "inversion lemma", "conjugate gradients"])
-def test_x_update_is_cvxpys(loss, solver, monkeypatch):
+def test_x_update_is_cvxpys(loss, solver, monkeypatch, tensor):
     if solver == "conjugate gradients":
         monkeypatch.setattr(normal_equations, "LARGEST_FACTOR", 0)
     data = generate(0, loss, rows=8 if solver == "inversion lemma" else 60, columns=12)
@@ -23,15 +22,15 @@ def test_x_update_is_cvxpys(loss, solver, monkeypatch):
     root = rng.normal(0, 0.1, (30, 13)) if solver == "full" else np.diag(rng.uniform(0.2, 1, 13))
     metric = root.T @ root if solver == "full" else np.diag(root) ** 2
 
-    design = Design(torch.tensor(data.x), intercept=True)
+    design = Design(tensor(data.x), intercept=True)
     problem = LocalProblem(
         design,
-        torch.tensor(data.y),
+        tensor(data.y),
         built_in_loss(FitSpec(target="y", loss=loss)),
         losses.LOSSES[loss],
-        torch.full((len(data.y),), 0.01, dtype=torch.float64),
+        tensor(np.full(len(data.y), 0.01)),
     )
-    ours, _ = x_update(problem, *map(torch.tensor, (metric, z, y)), accuracy=1e-12)
+    ours, _ = x_update(problem, *map(tensor, (metric, z, y)), accuracy=1e-12)
 
     x = cp.Variable(13)
     local = cp.sum(CVXPY_LOSSES[loss](x[0] + data.x @ x[1:], data.y)) / 100

@@ -7,11 +7,11 @@ from functools import partial, reduce
 import dp_accounting
 import numpy as np
 import pytest
-import torch
 from msgspec.structs import replace
 from scipy import optimize, stats
 
 from pooled import Data, generate
+from splitfit_agent.linear.device import choose_device
 from splitfit_agent.methods.private import noise
 from splitfit_agent.methods.private.noise import UNIT
 from splitfit_agent.methods.private.terms import SUMS
@@ -75,7 +75,7 @@ def test_no_row_and_no_request_moves_a_sum_by_more_than_one():
             "clip": np.array(10.0 ** rng.uniform(-20, 2)),
         }
         given = {name: np.asarray(value) for name, value in given.items()}
-        coding, cpu = PublicColumns(spec).coding, torch.device("cpu")
+        coding, cpu = PublicColumns(spec).coding, choose_device("cpu")
         for step, summed in SUMS.items():
             sums = [summed(Workspace(t, spec, coding, cpu, ONE_OWNER), given) for t in neighbours]
             square = sum((sums[0] - sums[1]) ** 2)
@@ -94,7 +94,7 @@ def test_a_sum_is_exactly_that_of_its_parts_in_any_order(loss):
 
     def sums(rows):
         table = Table.from_columns({name: np.array(each)[rows] for name, each in columns.items()})
-        workspace = Workspace(table, spec, coding, torch.device("cpu"), ONE_OWNER)
+        workspace = Workspace(table, spec, coding, choose_device("cpu"), ONE_OWNER)
         return np.concatenate([summed(workspace, given) for summed in SUMS.values()])
 
     parts = np.split(rng.permutation(4500), [1, 8, 2100])

@@ -12,6 +12,7 @@ from splitfit.engines import inprocess
 from splitfit.outputs.prediction import predict
 from splitfit_agent.linear import sparse_design
 from splitfit_agent.linear.design import Design
+from splitfit_agent.linear.device import choose_device
 from splitfit_agent.linear.sparse_design import SparseDesign, standardised
 from splitfit_agent.policy import Policy, PolicyError
 from splitfit_agent.setup.description import describe
@@ -22,7 +23,7 @@ from splitfit_core.errors import InputError
 from splitfit_core.job.spec import FitSpec
 from splitfit_simulations.partition import as_sparse_tables, as_tables, by_label
 
-CPU = torch.device("cpu")
+CPU = choose_device("cpu")
 
 
 @pytest.fixture
@@ -48,18 +49,19 @@ def fit(spec, tables):
 @pytest.mark.parametrize("intercept", [True, False])
 @pytest.mark.parametrize("kept", [[0], [0, 4], [0, 5, 12, 1, 2]])
 @pytest.mark.parametrize("storage", ["dense", "sparse", "sparse, then dense"])
-def test_designs_match_numpy_and_stay_on_their_device(storage, kept, intercept, request):
+@pytest.mark.parametrize("device", [CPU, choose_device("numpy")], ids=["torch", "numpy"])
+def test_designs_match_numpy_and_stay_on_their_device(storage, kept, intercept, device, request):
     x, _ = awkward()
     random = np.random.default_rng(2)
     centres, factors = x.mean(axis=0), random.uniform(0.5, 2, 12) * (np.ptp(x, axis=0) > 0)
     a = np.column_stack([np.full(len(x), float(intercept)), (x - centres) * factors])
     v, u = random.random(a.shape[1]), random.random(len(a))
-    tv, tu, columns = torch.tensor(v), torch.tensor(u), torch.tensor(kept)
+    tv, tu, columns = map(device.tensor, (v, u, np.array(kept)))
     if storage == "sparse":
         request.getfixturevalue("never_dense")
     build = standardised if storage == "dense" else SparseDesign.of
     with torch.device("meta"):
-        design = build(sparse.csr_array(x), centres, factors, intercept, CPU)
+        design = build(sparse.csr_array(x), centres, factors, intercept, device)
         pairs = [
             (design.times(tv), a @ v),
             (design.transposed_times(tu), u @ a),
@@ -72,7 +74,8 @@ def test_designs_match_numpy_and_stay_on_their_device(storage, kept, intercept, 
         ]
     assert (design.rows, design.columns) == a.shape
     for ours, expected in pairs:
-        np.testing.assert_allclose(ours.numpy(), expected, rtol=1e-11, atol=1e-11)
+        assert type(ours) is type(tv)
+        np.testing.assert_allclose(ours, expected, rtol=1e-11, atol=1e-11)
 
 
 @pytest.mark.parametrize(
@@ -86,9 +89,10 @@ def test_only_a_large_and_mostly_empty_matrix_stays_sparse(rows, density, kind):
 def test_torch_prints_no_warning():
     code = """
 import numpy as np, scipy.sparse, torch
+from splitfit_agent.linear.device import choose_device
 from splitfit_agent.linear.sparse_design import standardised
 x = scipy.sparse.eye_array(1000, format="csr")
-design = standardised(x, np.ones(1000), np.ones(1000), True, torch.device("cpu"))
+design = standardised(x, np.ones(1000), np.ones(1000), True, choose_device("cpu"))
 design.gram_rows(torch.ones(1000, dtype=torch.float64), torch.arange(900), 0)
 """
     ran = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)

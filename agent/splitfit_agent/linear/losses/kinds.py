@@ -2,7 +2,7 @@
 
 from typing import Protocol, runtime_checkable
 
-from torch import Tensor
+from splitfit_agent.linear.backend import Tensor
 
 
 class _ConvexLoss(Protocol):

@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass
 
-from torch import Tensor
-
+from splitfit_agent.linear.backend import Tensor, namespace
 from splitfit_agent.linear.losses.kinds import KinkedLoss
 
 
@@ -32,12 +31,13 @@ class SmoothedKink:
         r, length = self._distance(e, y)
         side = r / length if self.duals is None else 2 * (self.duals - self._middle(y))
         # 1 − side·r/length, in a form that does not cancel.
-        numerator = self.width**2 / (length + r.abs()) + (r.abs() - side * r).clamp(min=0)
-        return numerator / length.square() / 2
+        xp = namespace(e)
+        numerator = self.width**2 / (length + abs(r)) + xp.clip(abs(r) - side * r, 0, None)
+        return numerator / length**2 / 2
 
     def _middle(self, y: Tensor) -> Tensor:
         return self.loss.domain(y)[0] + 0.5
 
     def _distance(self, e: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         r = e - self.loss.kink(y)
-        return r, (r.square() + self.width**2).sqrt()
+        return r, namespace(r).sqrt(r**2 + self.width**2)

@@ -1,10 +1,10 @@
 """What two-class losses share. Their y is 0 or 1, or for some a share of successes."""
 
+import math
 from collections.abc import Callable
 
-import torch
-from torch import Tensor
-
+from splitfit_agent.linear.backend import Tensor, namespace, zeros_beside
+from splitfit_agent.linear.backend.special import log_gamma
 from splitfit_agent.linear.losses.kinds import SmoothLoss
 
 
@@ -27,13 +27,14 @@ class Binomial:
 
 
 def _blend(of_trial: Callable[[Tensor, Tensor], Tensor], e: Tensor, y: Tensor) -> Tensor:
-    return y * of_trial(e, y.new_ones(())) + (1 - y) * of_trial(e, y.new_zeros(()))
+    failure = zeros_beside(y)
+    return y * of_trial(e, failure + 1) + (1 - y) * of_trial(e, failure)
 
 
 def against_the_class(y: Tensor) -> tuple[Tensor, Tensor]:
     """The slopes of a loss that falls with the margin, and has no steepest point."""
-    zero = torch.zeros_like(y)
-    return zero.masked_fill(y > 0, -torch.inf), zero.masked_fill(y < 1, torch.inf)
+    xp, zero = namespace(y), zeros_beside(y)
+    return xp.where(y > 0, zero - math.inf, zero), xp.where(y < 1, zero + math.inf, zero)
 
 
 def is_mixed(y: Tensor) -> Tensor:
@@ -43,4 +44,4 @@ def is_mixed(y: Tensor) -> Tensor:
 
 def log_choices(y: Tensor, trials: Tensor) -> Tensor:
     """log (trials choose successes), which the likelihood has and the loss leaves out."""
-    return (trials + 1).lgamma() - (trials * y + 1).lgamma() - (trials * (1 - y) + 1).lgamma()
+    return log_gamma(trials + 1) - log_gamma(trials * y + 1) - log_gamma(trials * (1 - y) + 1)

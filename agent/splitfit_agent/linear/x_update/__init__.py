@@ -1,8 +1,6 @@
 """x = argmin f(x) + y·x + ½(x − z)ᵀM(x − z), by the solver that suits the loss."""
 
-import torch
-from torch import Tensor
-
+from splitfit_agent.linear.backend import Tensor
 from splitfit_agent.linear.local_problem import LocalProblem
 from splitfit_agent.linear.losses.kinds import KinkedLoss
 from splitfit_agent.linear.x_update.interior_point import interior_point
@@ -19,7 +17,7 @@ def x_update(
         return interior_point(problem, loss, metric, z, y)
     if not problem.rule.quadratic:
         return newton(problem, loss, metric, z, y, accuracy), None
-    ones = torch.ones_like(problem.y)
+    ones = problem.xp.ones_like(problem.y)
     solve = problem.cached("factor", metric, lambda: factorise(problem, ones, metric))
     gradient = problem.shared_gradient(loss.slope(problem.predictor(z), problem.y))
     return z - solve(gradient + y), None

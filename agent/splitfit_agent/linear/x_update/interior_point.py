@@ -7,12 +7,11 @@ The dual is a quadratic in θ over a box. With r = Ax − kink = above − below
 
 from dataclasses import dataclass
 
-import torch
-from torch import Tensor
-
+from splitfit_agent.linear.backend import Tensor, namespace
+from splitfit_agent.linear.backend.matrices import Solve
 from splitfit_agent.linear.local_problem import LocalProblem
 from splitfit_agent.linear.losses.kinds import KinkedLoss
-from splitfit_agent.linear.x_update.normal_equations import Solve, factorise, times
+from splitfit_agent.linear.x_update.normal_equations import factorise, times
 
 _MOST_STEPS = 60
 _ACCURACY = 1e-10
@@ -28,11 +27,12 @@ class _Iterate:
     """greatest − θ, θ − least"""
 
     def complementarity(self) -> float:
-        return float((self.slacks * self.room).mean())
+        return float(namespace(self.x).mean(self.slacks * self.room))
 
     def moved(self, step: "_Iterate") -> "_Iterate":
         """As far along a step as keeps slacks and room positive."""
-        fall = -float(torch.minimum(step.slacks / self.slacks, step.room / self.room).min())
+        xp = namespace(self.x)
+        fall = -float(xp.min(xp.minimum(step.slacks / self.slacks, step.room / self.room)))
         t = _TO_BOUNDARY / max(fall, _TO_BOUNDARY)
         return _Iterate(
             self.x + t * step.x, self.slacks + t * step.slacks, self.room + t * step.room
@@ -42,7 +42,7 @@ class _Iterate:
 def interior_point(
     problem: LocalProblem, loss: KinkedLoss, metric: Tensor, z: Tensor, y: Tensor
 ) -> tuple[Tensor, Tensor]:
-    design, least = problem.design, loss.domain(problem.y)[0]
+    xp, design, least = problem.xp, problem.design, loss.domain(problem.y)[0]
     kink = loss.kink(problem.y) - problem.offset
 
     def newton_step(at: _Iterate, weights: Tensor, solve: Solve, products: Tensor) -> _Iterate:
@@ -52,20 +52,20 @@ def interior_point(
         theta = least + at.room[1] + weights * miss
         x_step = -solve(times(metric, at.x - z) + y + problem.gradient(theta))
         theta_step = weights * (design.times(x_step) + miss)
-        room_step = torch.stack([-theta_step, theta_step])
+        room_step = xp.stack([-theta_step, theta_step])
         return _Iterate(x_step, aims - at.slacks * (1 + room_step / at.room), room_step)
 
     r = design.times(z) - kink
-    spread = float(r.abs().mean() + kink.abs().mean()) / 2 or 1.0
-    slacks = torch.stack([r, -r]).clamp(min=0) + spread
-    at = _Iterate(z, slacks, torch.full_like(slacks, 0.5))
+    spread = float(xp.mean(abs(r)) + xp.mean(abs(kink))) / 2 or 1.0
+    slacks = xp.clip(xp.stack([r, -r]), 0, None) + spread
+    at = _Iterate(z, slacks, xp.full_like(slacks, 0.5))
     for _ in range(_MOST_STEPS):
         mean = at.complementarity()
         if not mean > _ACCURACY * spread:
             break
-        weights = 1 / (at.slacks / at.room).sum(0)
+        weights = 1 / xp.sum(at.slacks / at.room, axis=0)
         solve = factorise(problem, weights, metric)
-        guess = newton_step(at, weights, solve, torch.zeros_like(slacks))
+        guess = newton_step(at, weights, solve, xp.zeros_like(slacks))
         centring = (at.moved(guess).complementarity() / mean) ** 3
         at = at.moved(newton_step(at, weights, solve, centring * mean - guess.slacks * guess.room))
     return at.x, least + at.room[1]

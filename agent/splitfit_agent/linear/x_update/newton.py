@@ -1,7 +1,6 @@
 """The x-update for a smooth loss: damped Newton, started from z."""
 
-from torch import Tensor
-
+from splitfit_agent.linear.backend import Tensor
 from splitfit_agent.linear.local_problem import LocalProblem
 from splitfit_agent.linear.losses.kinds import SmoothLoss
 from splitfit_agent.linear.x_update.normal_equations import factorise, times

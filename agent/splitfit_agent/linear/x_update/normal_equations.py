@@ -1,15 +1,12 @@
 """Solves (AᵀWA/N + M) v = b, the system inside every x-update."""
 
-from collections.abc import Callable
+import math
 
-import torch
-from torch import Tensor
-
+from splitfit_agent.linear.backend import Tensor
+from splitfit_agent.linear.backend.matrices import Solve, cholesky, diagonal, diagonal_matrix
 from splitfit_agent.linear.class_design import ClassDesign
 from splitfit_agent.linear.local_problem import LocalProblem
 from splitfit_agent.linear.sparse_design import AnyDesign
-
-Solve = Callable[[Tensor], Tensor]
 
 LARGEST_FACTOR = 3000
 """The order of the largest matrix that is factorised for a diagonal metric: 72 MB."""
@@ -27,39 +24,33 @@ def factorise(problem: LocalProblem, weights: Tensor, metric: Tensor) -> Solve:
         return _inversion_lemma(problem, design, weights, metric)
     if design.columns > LARGEST_FACTOR:
         return _conjugate_gradients(problem, weights, metric)
-    return _cholesky(problem.hessian(weights) + metric.diag())
+    return _cholesky(problem.hessian(weights) + diagonal_matrix(metric))
 
 
 def _cholesky(matrix: Tensor) -> Solve:
     # Rounding can leave the matrix indefinite. Past the last ridge it is not finite, and
     # neither is the reply, which the site then reports as an overflow.
     for ridge in (1e-14, 1e-12, 1e-9, 1e-6, 1.0):
-        factor, failed = torch.linalg.cholesky_ex(matrix)
-        if not failed:
-            break
-        matrix.diagonal().mul_(1 + ridge)
-
-    def solve(b: Tensor) -> Tensor:
-        # torch.cholesky_solve would copy the factor at every call.
-        half = torch.linalg.solve_triangular(factor, b[:, None], upper=False)
-        v: Tensor = torch.linalg.solve_triangular(factor.T, half, upper=True)
-        return v[:, 0]
-
-    return solve
+        if solve := cholesky(matrix):
+            return solve
+        diagonal(matrix)[...] *= 1 + ridge
+    return lambda b: b * math.nan
 
 
 def _inversion_lemma(
     problem: LocalProblem, design: AnyDesign, weights: Tensor, metric: Tensor
 ) -> Solve:
     """(M + BᵀB)⁻¹ = M⁻¹ − M⁻¹Bᵀ(I + BM⁻¹Bᵀ)⁻¹BM⁻¹, for B = √(W/N)·A."""
-    roots = problem.weighted(weights).sqrt()
+    roots = problem.xp.sqrt(problem.weighted(weights))
     if problem.rule.quadratic:
         # Its factor is kept for as long as the metric, so the kernel would never be read again.
         inner = design.kernel(1 / metric)
     else:
-        inner = problem.cached("kernel", metric, lambda: design.kernel(1 / metric)).clone()
-    inner.mul_(roots[:, None]).mul_(roots)
-    inner.diagonal().add_(1)
+        kernel = problem.cached("kernel", metric, lambda: design.kernel(1 / metric))
+        inner = problem.xp.asarray(kernel, device=kernel.device, copy=True)
+    inner *= roots[:, None]
+    inner *= roots
+    diagonal(inner)[...] += 1
     solve_inner = _cholesky(inner)
 
     def solve(b: Tensor) -> Tensor:
@@ -70,10 +61,10 @@ def _inversion_lemma(
 
 
 def _conjugate_gradients(problem: LocalProblem, weights: Tensor, metric: Tensor) -> Solve:
-    diagonal = problem.hessian_diagonal(weights) + metric
+    scales = problem.hessian_diagonal(weights) + metric
 
     def solve(b: Tensor) -> Tensor:
-        v, residual, direction = torch.zeros_like(b), b, b / diagonal
+        v, residual, direction = problem.xp.zeros_like(b), b, b / scales
         size = first_size = residual @ direction
         for _ in range(500):
             if not size > 1e-14 * first_size:
@@ -81,8 +72,8 @@ def _conjugate_gradients(problem: LocalProblem, weights: Tensor, metric: Tensor)
             image = problem.gradient(problem.slope_change(weights, direction)) + metric * direction
             length = size / (direction @ image)
             v, residual = v + length * direction, residual - length * image
-            size, last_size = residual @ (residual / diagonal), size
-            direction = residual / diagonal + size / last_size * direction
+            size, last_size = residual @ (residual / scales), size
+            direction = residual / scales + size / last_size * direction
         return v
 
     return solve

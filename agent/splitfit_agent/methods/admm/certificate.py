@@ -1,7 +1,6 @@
 """The site's part of a dual point θ, one number a row, and the sums that test it."""
 
-from torch import Tensor
-
+from splitfit_agent.linear.backend import Tensor, zeros_beside
 from splitfit_agent.linear.class_design import ClassDesign
 from splitfit_agent.linear.local_problem import LocalProblem
 
@@ -21,7 +20,7 @@ def newton_duals(
         slopes + problem.slope_change(loss.curvature(e, y), inputs["newton_step"])
     )
     least, greatest = problem.loss.domain(y)
-    separated = ((least == 0) | (greatest == 0)) & (theta.abs() < slopes.abs() / 2)
+    separated = ((least == 0) | (greatest == 0)) & (abs(theta) < abs(slopes) / 2)
     return theta, problem.count(separated)
 
 
@@ -31,14 +30,14 @@ def terms(problem: LocalProblem, theta: Tensor) -> dict[str, Tensor]:
     theta = problem.within_domain(theta)
     at_zero = problem.conjugate_at_zero
     rise = loss.conjugate(theta, y) - at_zero
-    if isinstance(problem.offset, Tensor):
+    if not isinstance(problem.offset, float):
         rise -= theta * problem.offset
     # Only one intercept's equality is met by balancing. Otherwise a side is spared its pass.
     if not isinstance(problem.design, ClassDesign) and problem.design.intercept:
         sides = [(rise * side, theta * side) for side in (theta > 0, theta <= 0)]
     else:
         sides = [(rise, theta)]
-    conjugates, correlations = y.new_zeros(2), y.new_zeros(2, problem.design.columns)
+    conjugates, correlations = zeros_beside(y, 2), zeros_beside(y, 2, problem.design.columns)
     for side, (its_rise, its_theta) in enumerate(sides):
         conjugates[side], correlations[side] = problem.total(its_rise), problem.gradient(its_theta)
     return {

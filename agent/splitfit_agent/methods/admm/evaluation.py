@@ -2,9 +2,8 @@
 
 from collections.abc import Container
 
-import torch
-from torch import Tensor
-
+from splitfit_agent.linear.backend import Tensor, namespace, to_numpy
+from splitfit_agent.linear.backend.special import log_gamma
 from splitfit_agent.linear.class_design import ClassDesign
 from splitfit_agent.linear.local_problem import LocalProblem
 from splitfit_agent.linear.losses.kinds import Differentiable
@@ -23,12 +22,12 @@ def evaluate(
     inputs: dict[str, Tensor],
     wanted: Container[str],
 ) -> dict[str, Tensor]:
-    y, design = problem.y, problem.design
+    xp, y, design = problem.xp, problem.y, problem.design
     values = {"loss": problem.total(problem.loss.value(e, y))}
     if "hessian" in wanted and "working_set" in inputs:
         assert not isinstance(design, ClassDesign)
         weights, first = problem.weighted(smooth.curvature(e, y)), int(inputs.get("known", 0))
-        rows = design.gram_rows(weights, inputs["working_set"].long(), first)
+        rows = design.gram_rows(weights, xp.astype(inputs["working_set"], xp.int64), first)
         values["hessian"] = _triangle(rows)
     elif "hessian" in wanted:
         values["hessian"] = _triangle(problem.hessian(smooth.curvature(e, y)))
@@ -40,15 +39,15 @@ def evaluate(
         values |= _smoothing(problem, smooth, e, slopes, inputs)
     if "gradient_spread" in wanted:
         scores = problem.weighted(slopes)
-        products = scores.square() if scores.ndim == 1 else scores[:, :, None] * scores[:, None]
+        products = scores**2 if scores.ndim == 1 else scores[:, :, None] * scores[:, None]
         values["gradient_spread"] = _triangle(design.gram(products))
     if "log_factorials" in wanted and problem.rule.binomial:
         weight = inputs["total_weight"]
-        values["log_factorials"] = -log_choices(y, problem.weights * weight).sum() / weight
+        values["log_factorials"] = -xp.sum(log_choices(y, problem.weights * weight)) / weight
     elif "log_factorials" in wanted:
-        values["log_factorials"] = problem.total((y + 1).lgamma())
+        values["log_factorials"] = problem.total(log_gamma(y + 1))
     if "log_weights" in wanted:
-        values["log_weights"] = problem.weights.log().sum()
+        values["log_weights"] = xp.sum(xp.log(problem.weights))
     return values
 
 
@@ -63,7 +62,7 @@ def _smoothing(
     widths = smooth, problem.smooth_loss(inputs["earlier_width"])
     gaps = loss.value(e, y) - (slopes * e - loss.conjugate(slopes, y))
     if "target_size" in inputs:
-        far = y.abs() > _FAR * (e.abs() + inputs["target_size"])
+        far = abs(y) > _FAR * (abs(e) + inputs["target_size"])
         now, earlier = (_rise_from_zero(each, e, y, far) for each in widths)
         gaps = gaps * ~far
     else:
@@ -77,9 +76,10 @@ def _smoothing(
 
 def _rise_from_zero(loss: Differentiable, e: Tensor, y: Tensor, far: Tensor) -> Tensor:
     """Each row's loss less its loss at e = 0. A far row's whole loss would drown the others'."""
-    rise = loss.value(e, y) - loss.value(torch.zeros_like(e), y)
-    return torch.where(far, loss.slope(e, y) * e, rise)
+    xp = namespace(e)
+    rise = loss.value(e, y) - loss.value(xp.zeros_like(e), y)
+    return xp.where(far, loss.slope(e, y) * e, rise)
 
 
 def _triangle(matrix: Tensor) -> Tensor:
-    return torch.from_numpy(to_triangle(matrix.cpu().numpy()))
+    return to_triangle(to_numpy(matrix))

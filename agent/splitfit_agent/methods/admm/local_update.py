@@ -4,9 +4,8 @@ The site's whole ADMM iterate is its pull, MxÌ‚ + y: when z arrives, y = pull âˆ
 last few pulls, and the coordinator says how to mix them (Anderson acceleration).
 """
 
-import torch
-from torch import Tensor
-
+from splitfit_agent.linear.backend import Tensor, beside, to_numpy
+from splitfit_agent.linear.backend.matrices import diagonal_matrix
 from splitfit_agent.linear.local_problem import LocalProblem
 from splitfit_agent.linear.x_update import x_update
 from splitfit_agent.linear.x_update.normal_equations import times
@@ -20,7 +19,7 @@ def update(
     problem: LocalProblem, inputs: Tensors, state: Tensors
 ) -> tuple[Tensors, Tensor | None, Tensors]:
     """The new state, the x-update's own dual variables if it has any, and the reply's fields."""
-    z = inputs["z"]
+    xp, z = problem.xp, inputs["z"]
     if "mix" not in inputs:
         state = _start(problem, inputs)
         pull = state["pulls"][0]
@@ -29,9 +28,9 @@ def update(
     metric = state["metric"]
     y = pull - times(metric, z)
     reply = {
-        "primal_residual": (state["x"] - z).square().sum(),
-        "dual_residual": times(metric, z - state["z"]).square().sum(),
-        "dual_size": y.square().sum(),
+        "primal_residual": xp.sum((state["x"] - z) ** 2),
+        "dual_residual": xp.sum(times(metric, z - state["z"]) ** 2),
+        "dual_size": xp.sum(y**2),
     }
     if "mix" in inputs and "shared_diagonal" in inputs:
         metric = _metric(problem, inputs)
@@ -43,8 +42,8 @@ def update(
     move = inputs["relaxation"] * (x - z)
     reply["pull"] = times(metric, z + move) + y
 
-    pulls = remember(state["pulls"], int(inputs["keep"]), reply["pull"], torch.vstack)
-    moves = remember(state["moves"], int(inputs["keep"]), move, torch.vstack)
+    pulls = remember(state["pulls"], int(inputs["keep"]), reply["pull"][None], xp.concat)
+    moves = remember(state["moves"], int(inputs["keep"]), move[None], xp.concat)
     reply["overlaps"] = moves @ times(metric, move)
     return {"metric": metric, "x": x, "z": z, "pulls": pulls, "moves": moves}, theta, reply
 
@@ -56,7 +55,7 @@ def _start(problem: LocalProblem, inputs: Tensors) -> Tensors:
     if "anchor" in inputs:
         loss = problem.smooth_loss(inputs.get("anchor_width"))
         pull = pull - problem.shared_gradient(loss.slope(problem.predictor(x), problem.y))
-    moves = torch.zeros_like(pull[None])
+    moves = problem.xp.zeros_like(pull[None])
     return {"metric": metric, "x": x, "z": x, "pulls": pull[None], "moves": moves}
 
 
@@ -69,6 +68,6 @@ def _metric(problem: LocalProblem, inputs: Tensors) -> Tensor:
     curvatures = loss.curvature(problem.predictor(inputs["anchor"]), problem.y)
     if "shared_matrix" not in inputs:
         return inputs["curvature_weight"] * problem.hessian_diagonal(curvatures) + diagonal
-    shared = diagonal.new_tensor(from_triangle(inputs["shared_matrix"].cpu().numpy()))
+    shared = beside(diagonal, from_triangle(to_numpy(inputs["shared_matrix"])))
     own = inputs["curvature_weight"] * problem.hessian(curvatures)
-    return own + problem.share * shared + diagonal.diag()
+    return own + problem.share * shared + diagonal_matrix(diagonal)

@@ -2,8 +2,7 @@
 
 from collections.abc import Container
 
-from torch import Tensor
-
+from splitfit_agent.linear.backend import Tensor, quiet, to_numpy
 from splitfit_agent.linear.local_problem import LocalProblem
 from splitfit_agent.linear.losses.kinds import KinkedLoss
 from splitfit_agent.methods.admm import certificate, evaluation, local_update
@@ -17,6 +16,7 @@ def answer(workspace: Workspace, request: Request, stored: Arrays) -> tuple[Arra
     return step(workspace.problem(query.arrays), query.arrays, query.reply, stored)
 
 
+@quiet
 def step(
     problem: LocalProblem, arrays: Arrays, wanted: Container[str], stored: Arrays
 ) -> tuple[Arrays, Arrays]:
@@ -43,10 +43,12 @@ def step(
     values |= evaluation.evaluate(problem, smooth, e, slopes, inputs, wanted)
     values |= certificate.terms(problem, slopes if theta is None else theta)
     values["gradient"] = (
-        values["correlations"].sum(0) if slopes_are_duals else problem.shared_gradient(slopes)
+        problem.xp.sum(values["correlations"], axis=0)
+        if slopes_are_duals
+        else problem.shared_gradient(slopes)
     )
     return as_arrays(state), as_arrays(values)
 
 
 def as_arrays(tensors: dict[str, Tensor]) -> Arrays:
-    return {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
+    return {name: to_numpy(tensor) for name, tensor in tensors.items()}

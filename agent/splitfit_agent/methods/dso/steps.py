@@ -4,11 +4,12 @@ import math
 
 import numpy as np
 
+from splitfit_agent.linear.backend import quiet
 from splitfit_agent.methods.admm import certificate
 from splitfit_agent.methods.admm.steps import as_arrays
 from splitfit_agent.methods.dso import proximal, published
 from splitfit_agent.methods.dso.block import CoefficientBlock
-from splitfit_agent.methods.dso.tiles import Tiling, with_ones
+from splitfit_agent.methods.dso.tiles import Tiling, masses, with_ones
 from splitfit_agent.setup.workspace import Workspace
 from splitfit_core.arrays import Array, Arrays, from_bytes, to_bytes
 from splitfit_core.errors import SplitfitError
@@ -18,8 +19,8 @@ from splitfit_core.job.rounds import Envelope, Request
 def survey(workspace: Workspace, request: Request, state: Arrays) -> tuple[Arrays, Arrays]:
     factors, intercept = request.query.arrays["factors"], request.spec.intercept
     x = with_ones(workspace.rows_scaled_by(factors[1:]).x, intercept)
-    counts = np.bincount(x.indices[x.data != 0], minlength=x.shape[1])
-    return {}, {"counts": counts, "masses": abs(x).sum(axis=0) * factors}
+    counts = np.bincount(x.columns, minlength=len(factors))
+    return {}, {"counts": counts, "masses": masses(x.columns, x.values, len(factors)) * factors}
 
 
 def start(workspace: Workspace, request: Request, state: Arrays) -> tuple[Arrays, Arrays]:
@@ -38,6 +39,7 @@ def start(workspace: Workspace, request: Request, state: Arrays) -> tuple[Arrays
     return state, {}
 
 
+@quiet
 def visit(
     workspace: Workspace, request: Request, state: Arrays
 ) -> tuple[Arrays, Arrays, list[Envelope]]:
@@ -71,6 +73,7 @@ def gather(workspace: Workspace, request: Request, state: Arrays) -> tuple[Array
     return state, {"w": w}
 
 
+@quiet
 def check(workspace: Workspace, request: Request, state: Arrays) -> tuple[Arrays, Arrays]:
     """The loss at z, the sums that bound the optimum, and how far θ moved since the last check."""
     inputs, spec, tiling = request.query.arrays, request.spec, _tiling(workspace, state)

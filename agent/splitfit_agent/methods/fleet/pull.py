@@ -4,8 +4,8 @@ model(v) = constant − pull·v + ½·vᵀHv
 """
 
 import numpy as np
-from torch import Tensor
 
+from splitfit_agent.linear.backend import Tensor, quiet
 from splitfit_agent.linear.local_problem import LocalProblem
 from splitfit_agent.methods.admm import certificate, evaluation
 from splitfit_agent.methods.admm.steps import as_arrays
@@ -16,6 +16,7 @@ from splitfit_core.arrays import Array, Arrays
 from splitfit_core.job.rounds import Query, Request
 
 
+@quiet
 def answer(workspace: Workspace, request: Request, state: Arrays) -> tuple[Arrays, Arrays]:
     query = request.query
     # Before the problem is built, since that scales the rows in place.
@@ -40,8 +41,7 @@ def answer(workspace: Workspace, request: Request, state: Arrays) -> tuple[Array
 def _excess(problem: LocalProblem, base: Tensor, e: Tensor) -> Tensor:
     """How far the loss lies above what its quadratic model at the last z foretold."""
     loss, y, move = problem.smooth_loss(None), problem.y, e - base
-    curvatures = loss.curvature(base, y)
-    bent = curvatures * move if move.ndim == 1 else (curvatures * move[:, None]).sum(2)
+    bent = problem.bent(loss.curvature(base, y), move)
     foretold = problem.total((loss.slope(base, y) + bent / 2) * move)
     return problem.total(loss.value(e, y) - loss.value(base, y)) - foretold
 

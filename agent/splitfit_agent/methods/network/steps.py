@@ -66,7 +66,7 @@ def train(workspace: Workspace, request: Request, state: Arrays) -> tuple[Arrays
     assert terms is not None
     rho, u = 0.0 if terms.fedavg else float(inputs["rho"]), state.get("dual", np.float32(0))
     learner.tensors.write(inputs)
-    with seeded(workspace.device, *_draw(workspace, request)):
+    with seeded(workspace.device.torch, *_draw(workspace, request)):
         loss = learner.descend(terms, rho, anchor=inputs["parameters"] - u)
     moves: Arrays = {role: learner.tensors.read(role) - inputs[role] for role in MOVING}
     distance = float(torch.from_numpy(moves["parameters"]).norm())
@@ -82,7 +82,7 @@ def train(workspace: Workspace, request: Request, state: Arrays) -> tuple[Arrays
 def evaluate(workspace: Workspace, request: Request, state: Arrays) -> tuple[Arrays, Arrays]:
     learner = _learner(workspace, state)
     learner.tensors.write(request.query.arrays)
-    with seeded(workspace.device, *_draw(workspace, request)):
+    with seeded(workspace.device.torch, *_draw(workspace, request)):
         scores, layout = learner.score(), request.query.reply
     if scores is None:
         if "overflows" not in layout:
@@ -95,7 +95,8 @@ def evaluate(workspace: Workspace, request: Request, state: Arrays) -> tuple[Arr
 def _learner(workspace: Workspace, state: Arrays) -> Learner:
     if "learner" not in workspace.cache:
         policy = workspace.policy
-        made = Learner(workspace.installed, workspace.spec, workspace.device, policy.min_rows)
+        device = workspace.device.torch
+        made = Learner(workspace.installed, workspace.spec, device, policy.min_rows)
         policy.check_rows(made.rows, length(made.tensors.specs, "parameters"))
         if "task" in state and not np.array_equal(state["task"], _fingerprint(made)):
             raise SplitfitError(

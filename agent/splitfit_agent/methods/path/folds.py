@@ -4,8 +4,8 @@ import hashlib
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import special
 
+from splitfit_agent.linear.backend.special import betainc
 from splitfit_core.arrays import Array
 
 Indices = NDArray[np.intp]
@@ -48,7 +48,7 @@ def _needs_strata(y: Array, fold: Indices) -> bool:
         return False
     within = centred - (np.bincount(fold, centred) / sizes)[fold]
     unexplained = min(within @ within / (centred @ centred), 1.0)
-    chance = special.betainc((len(y) - len(sizes)) / 2, (len(sizes) - 1) / 2, unexplained)
+    chance = betainc((len(y) - len(sizes)) / 2, (len(sizes) - 1) / 2, unexplained)
     return bool(chance < _CHANCE)
 
 

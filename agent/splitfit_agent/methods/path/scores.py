@@ -1,9 +1,11 @@
 """How well a fit predicts the rows that it was not fitted to."""
 
-import numpy as np
-import torch
-from torch import Tensor
+import sys
 
+import numpy as np
+
+from splitfit_agent.linear.backend import Tensor, bin_totals, to_numpy
+from splitfit_agent.linear.backend.special import sigmoid
 from splitfit_agent.linear.local_problem import LocalProblem
 from splitfit_core.arrays import Array
 from splitfit_core.columns.parameters import COEFFICIENTS, INTERCEPT
@@ -13,7 +15,7 @@ from splitfit_core.job.chains import HISTOGRAMS, SCORE_BINS
 def totals(problem: LocalProblem, z: Tensor) -> dict[str, Tensor]:
     e, y, target = problem.predictor(z), problem.y, problem.rule.target
     if target in ("real", "count"):
-        errors = ((e if target == "real" else e.exp()) - y).square()
+        errors = ((e if target == "real" else problem.xp.exp(e)) - y) ** 2
     elif target == "binary":
         # A row may be a share of successes. A tie is a miss.
         errors = y * (e <= 0) + (1 - y) * (e >= 0)
@@ -25,12 +27,12 @@ def totals(problem: LocalProblem, z: Tensor) -> dict[str, Tensor]:
 
 def histograms(problem: LocalProblem, z: Tensor) -> Array:
     """The weight of the failures in each bin of scores, then that of the successes."""
-    e, y = problem.predictor(z), problem.y
-    spread = z[COEFFICIENTS].norm().clamp(min=np.finfo(float).tiny)
-    places = (SCORE_BINS * ((e - z[INTERCEPT]) / spread).sigmoid()).clamp(max=SCORE_BINS - 1)
-    bins = places.floor().long()
-    parts = [e.new_zeros(SCORE_BINS).index_add(0, bins, problem.weighted(p)) for p in (1 - y, y)]
-    return torch.cat(parts).cpu().numpy()
+    xp, e, y = problem.xp, problem.predictor(z), problem.y
+    spread = max(float(xp.linalg.vector_norm(z[COEFFICIENTS])), sys.float_info.min)
+    places = xp.clip(SCORE_BINS * sigmoid((e - z[INTERCEPT]) / spread), None, SCORE_BINS - 1)
+    bins = xp.astype(xp.floor(places), xp.int64)
+    parts = [bin_totals(bins, problem.weighted(part), SCORE_BINS) for part in (1 - y, y)]
+    return to_numpy(xp.concat(parts))
 
 
 def blank(sites: int) -> Array:

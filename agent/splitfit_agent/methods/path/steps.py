@@ -1,11 +1,11 @@
 """The site's half of a path. Several fits share a round, each under a prefix of its own."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
-import torch
-from torch import Tensor
 
+from splitfit_agent.linear.backend import Tensor, beside, quiet, to_numpy
 from splitfit_agent.linear.local_problem import LocalProblem
 from splitfit_agent.linear.x_update.normal_equations import LARGEST_FACTOR
 from splitfit_agent.methods.admm import steps as admm
@@ -20,15 +20,16 @@ from splitfit_core.job.rounds import Request
 _CACHED_NUMBERS = 2**24
 
 
+@quiet
 def answer(workspace: Workspace, request: Request, stored: Arrays) -> tuple[Arrays, Arrays]:
     query = request.query
     whole = workspace.problem(query.arrays)
-    deal = whole.weights.new_tensor(float(query.arrays.get("deal", 0)))
+    deal = beside(whole.y, float(query.arrays.get("deal", 0)))
     folds, count = whole.cached("folds", deal, lambda: _folds(workspace, request, whole, int(deal)))
     state: Arrays = {}
     values = _fold_totals(whole, folds, count) if "fold_weights" in query.reply else {}
     if "fold_spreads" in query.reply:
-        values |= fold_cells.count(workspace, folds.cpu().numpy(), query.reply)
+        values |= fold_cells.count(workspace, to_numpy(folds), query.reply)
     fields = dict.fromkeys(field.name for field in query.reply.fields)
     for chain in chains_in(query.arrays):
         inputs, wanted = under(chain, query.arrays), under(chain, fields)
@@ -60,10 +61,10 @@ def _without(
 
     rows, columns = whole.design.rows, whole.design.columns
     # A problem caches a few numbers a row, a Hessian or a kernel, and a factor.
-    numbers = 6 * whole.y.numel() + 2 * min(columns, max(rows, 1024), LARGEST_FACTOR) ** 2
+    numbers = 6 * math.prod(whole.y.shape) + 2 * min(columns, max(rows, 1024), LARGEST_FACTOR) ** 2
     if (fold + 1) * numbers > _CACHED_NUMBERS:
         return build()
-    return whole.cached(f"fold {fold}", whole.weights.new_tensor([share, deal]), build)
+    return whole.cached(f"fold {fold}", beside(whole.y, [share, deal]), build)
 
 
 def _folds(
@@ -76,18 +77,18 @@ def _folds(
     # Each deal opens sums over other sets of rows.
     if not 0 <= deal <= MOST_DEALS:
         raise SplitfitError(f"rows are dealt to the folds at most {MOST_DEALS} times.")
-    rows = torch.arange(whole.design.rows, device=whole.y.device)
+    rows, tensor = whole.design.rows, workspace.device.tensor
     if path.by_site:
-        return torch.full_like(rows, place), len(request.sites)
+        return tensor(np.full(rows, place)), len(request.sites)
     if not path.folds:
-        return torch.zeros_like(rows), 0
-    y, target = whole.y.cpu().numpy(), whole.rule.target
-    return rows.new_tensor(dealt(y, target, path.folds, place, deal)), path.folds
+        return tensor(np.zeros(rows, np.intp)), 0
+    y, target = to_numpy(whole.y), whole.rule.target
+    return tensor(dealt(y, target, path.folds, place, deal)), path.folds
 
 
 def _fold_totals(whole: LocalProblem, folds: Tensor, count: int) -> Arrays:
-    at, parts = folds.cpu().numpy(), class_parts(whole.y.cpu().numpy(), whole.rule.target)
+    at, parts = to_numpy(folds), class_parts(to_numpy(whole.y), whole.rule.target)
     return {
-        "fold_weights": np.asarray(np.bincount(at, whole.weights.cpu().numpy(), count), float),
+        "fold_weights": np.asarray(np.bincount(at, to_numpy(whole.weights), count), float),
         "fold_classes": np.column_stack([np.bincount(at, part, count) for part in parts.T]),
     }

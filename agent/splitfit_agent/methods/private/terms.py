@@ -10,10 +10,9 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 
-from splitfit_agent.linear.losses import built_in_loss
-from splitfit_agent.linear.losses.custom import CustomLoss
+from splitfit_agent.linear.backend import quiet
+from splitfit_agent.linear.losses import built_in_loss, own_loss
 from splitfit_agent.linear.losses.kinds import KinkedLoss, Loss
 from splitfit_agent.methods.private.noise import UNIT, Integers
 from splitfit_agent.setup.workspace import Workspace
@@ -30,7 +29,7 @@ _Z_LENGTH = 2**52 // _FACTOR
 _SHORT = 1 - 2.0**-30
 # Products of a few of these stay finite, so no row can overflow, or make a sum fail.
 _LARGEST = 1e35
-# Few enough rows that their sum is exact in floats, and that torch's threads get even shares.
+# Few enough rows that their sum is exact in floats, and that a loss's threads get even shares.
 _BLOCK = 2048
 
 
@@ -93,16 +92,17 @@ SUMS: dict[str, Callable[[Workspace, Arrays], Integers]] = {
 }
 
 
+@quiet
 def _slopes(loss: Loss, predictors: Array, targets: Array) -> Array:
-    # Padded, since torch rounds the last few entries of a ragged vector differently.
+    # Padded, since vector code may round the last few entries of a ragged vector differently.
     padding = 0, _BLOCK - len(targets)
-    e, y = (torch.from_numpy(np.pad(each, padding, "edge")) for each in (predictors, targets))
+    e, y = (np.pad(each, padding, "edge") for each in (predictors, targets))
     if isinstance(loss, KinkedLoss):
         least, greatest = loss.domain(y)
-        slopes = torch.where(e > loss.kink(y), greatest, least)
+        slopes = np.where(e > loss.kink(y), greatest, least)
     else:
         slopes = loss.slope(e, y)
-    return slopes.numpy()[: len(targets)]
+    return slopes[: len(targets)]
 
 
 def _standardised(workspace: Workspace, inputs: Arrays) -> _Rows:
@@ -122,8 +122,7 @@ def _standardised(workspace: Workspace, inputs: Arrays) -> _Rows:
         lengths = np.sqrt(sum(column * column for column in a.T)).clip(min=1 / _LARGEST)
         a *= (_FACTOR * _SHORT / lengths)[:, None]
         # Not `loss_of`, which looks at every row's target.
-        own = LOSSES[spec.loss].own
-        loss = built_in_loss(spec) if own is None else CustomLoss(own)
+        loss = built_in_loss(spec) if LOSSES[spec.loss].own is None else own_loss(spec)
         rows = _Rows(lengths, np.trunc(a, out=a), chosen.y - target_centre, loss)
         workspace.cache |= {"coordinates": key, "rows": rows}
     cached: _Rows = workspace.cache["rows"]

@@ -1,6 +1,5 @@
-import torch
-from torch import Tensor
-
+from splitfit_agent.linear.backend import Tensor, namespace
+from splitfit_agent.linear.backend.special import xlogx
 from splitfit_agent.linear.losses.two_classes import against_the_class
 
 
@@ -8,7 +7,7 @@ class Exponential:
     """exp(−te), for t = 2y − 1"""
 
     def value(self, e: Tensor, y: Tensor) -> Tensor:
-        return ((1 - 2 * y) * e).exp()
+        return namespace(e).exp((1 - 2 * y) * e)
 
     def slope(self, e: Tensor, y: Tensor) -> Tensor:
         return (1 - 2 * y) * self.value(e, y)
@@ -20,4 +19,4 @@ class Exponential:
         return against_the_class(y)
 
     def conjugate(self, theta: Tensor, y: Tensor) -> Tensor:
-        return torch.xlogy(theta.abs(), theta.abs()) - theta.abs()
+        return xlogx(abs(theta)) - abs(theta)

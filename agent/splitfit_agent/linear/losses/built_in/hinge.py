@@ -1,11 +1,11 @@
-from torch import Tensor
+from splitfit_agent.linear.backend import Tensor, namespace
 
 
 class Hinge:
     """max(0, 1 − te), for t = 2y − 1"""
 
     def value(self, e: Tensor, y: Tensor) -> Tensor:
-        return (1 - self.kink(y) * e).clamp(min=0)
+        return namespace(e).clip(1 - self.kink(y) * e, 0, None)
 
     def kink(self, y: Tensor) -> Tensor:
         return 2 * y - 1

@@ -1,7 +1,6 @@
 from dataclasses import dataclass
 
-import torch
-from torch import Tensor
+from splitfit_agent.linear.backend import Tensor, namespace
 
 
 @dataclass(frozen=True)
@@ -15,13 +14,14 @@ class Huber:
         return slope * (e - y - slope / 2)
 
     def slope(self, e: Tensor, y: Tensor) -> Tensor:
-        return (e - y).clamp(-self.delta, self.delta)
+        return namespace(e).clip(e - y, -self.delta, self.delta)
 
     def curvature(self, e: Tensor, y: Tensor) -> Tensor:
-        return ((e - y).abs() <= self.delta).to(e.dtype)
+        return namespace(e).astype(abs(e - y) <= self.delta, e.dtype)
 
     def domain(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        return torch.full_like(y, -self.delta), torch.full_like(y, self.delta)
+        xp = namespace(y)
+        return xp.full_like(y, -self.delta), xp.full_like(y, self.delta)
 
     def conjugate(self, theta: Tensor, y: Tensor) -> Tensor:
         return theta * (theta / 2 + y)
@@ -40,7 +40,7 @@ class SmoothedHuber:
 
     def value(self, e: Tensor, y: Tensor) -> Tensor:
         r, delta, (up, down) = e - y, self.loss.delta, self._lengths(e - y)
-        angles = self._cross(r, up, down).asinh()
+        angles = namespace(e).asinh(self._cross(r, up, down))
         return r * self.slope(e, y) / 2 + (delta * (up + down) + self.width**2 * angles) / 4
 
     def slope(self, e: Tensor, y: Tensor) -> Tensor:
@@ -52,16 +52,17 @@ class SmoothedHuber:
         curvature = self._cross(r, up, down) * self.width**2 / (2 * up * down)
         if self.duals is None:
             return curvature
-        lag = (self.slope(e, y) - self.duals) * r / ((up + down) / 2).square()
-        return curvature + lag.clamp(min=0) * (r.abs() > delta)
+        lag = (self.slope(e, y) - self.duals) * r / ((up + down) / 2) ** 2
+        return curvature + namespace(e).clip(lag, 0, None) * (abs(r) > delta)
 
     def _cross(self, r: Tensor, up: Tensor, down: Tensor) -> Tensor:
         """((r + δ)·down − (r − δ)·up)/width², in forms that do not cancel when δ is small."""
         delta = self.loss.delta
         first, second = (r + delta) * down, (r - delta) * up
         inside = (first - second) / self.width**2
-        return torch.where(r.abs() > delta, 4 * delta * r / (first + second), inside)
+        return namespace(r).where(abs(r) > delta, 4 * delta * r / (first + second), inside)
 
     def _lengths(self, r: Tensor) -> tuple[Tensor, Tensor]:
         up, down = r + self.loss.delta, r - self.loss.delta
-        return (up.square() + self.width**2).sqrt(), (down.square() + self.width**2).sqrt()
+        xp = namespace(r)
+        return xp.sqrt(up**2 + self.width**2), xp.sqrt(down**2 + self.width**2)

@@ -1,22 +1,24 @@
-import torch
-from torch import Tensor
+import math
+
+from splitfit_agent.linear.backend import Tensor, namespace
+from splitfit_agent.linear.backend.special import xlogx
 
 
 class Poisson:
     """exp(e) − ye"""
 
     def value(self, e: Tensor, y: Tensor) -> Tensor:
-        return e.exp() - y * e
+        return namespace(e).exp(e) - y * e
 
     def slope(self, e: Tensor, y: Tensor) -> Tensor:
-        return e.exp() - y
+        return namespace(e).exp(e) - y
 
     def curvature(self, e: Tensor, y: Tensor) -> Tensor:
-        return e.exp()
+        return namespace(e).exp(e)
 
     def domain(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        return -y, torch.full_like(y, torch.inf)
+        return -y, namespace(y).full_like(y, math.inf)
 
     def conjugate(self, theta: Tensor, y: Tensor) -> Tensor:
         mean = theta + y
-        return torch.xlogy(mean, mean) - mean
+        return xlogx(mean) - mean

@@ -1,7 +1,6 @@
 from dataclasses import dataclass
 
-import torch
-from torch import Tensor
+from splitfit_agent.linear.backend import Tensor, namespace
 
 
 @dataclass(frozen=True)
@@ -11,13 +10,14 @@ class Quantile:
     level: float
 
     def value(self, e: Tensor, y: Tensor) -> Tensor:
-        return torch.maximum(self.level * (y - e), (1 - self.level) * (e - y))
+        return namespace(e).maximum(self.level * (y - e), (1 - self.level) * (e - y))
 
     def kink(self, y: Tensor) -> Tensor:
         return y
 
     def domain(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        return torch.full_like(y, -self.level), torch.full_like(y, 1 - self.level)
+        xp = namespace(y)
+        return xp.full_like(y, -self.level), xp.full_like(y, 1 - self.level)
 
     def conjugate(self, theta: Tensor, y: Tensor) -> Tensor:
         return theta * y

@@ -1,21 +1,23 @@
-import torch
-from torch import Tensor
+import math
+
+from splitfit_agent.linear.backend import Tensor, namespace
 
 
 class Squared:
     """(e − y)² / 2"""
 
     def value(self, e: Tensor, y: Tensor) -> Tensor:
-        return (e - y).square() / 2
+        return (e - y) ** 2 / 2
 
     def slope(self, e: Tensor, y: Tensor) -> Tensor:
         return e - y
 
     def curvature(self, e: Tensor, y: Tensor) -> Tensor:
-        return torch.ones_like(e)
+        return namespace(e).ones_like(e)
 
     def domain(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        return torch.full_like(y, -torch.inf), torch.full_like(y, torch.inf)
+        xp = namespace(y)
+        return xp.full_like(y, -math.inf), xp.full_like(y, math.inf)
 
     def conjugate(self, theta: Tensor, y: Tensor) -> Tensor:
         return theta * (theta / 2 + y)

@@ -1,0 +1,1 @@
+from backends import tensor  # noqa: F401
