@@ -11,8 +11,8 @@ from splitfit_core.job.spec import FitSpec
 from splitfit_core.results.model import ModelResult
 
 
-def fit_here(spec: FitSpec, tables: Mapping[str, Table]) -> ModelResult:
-    model = inprocess.run(spec, tables, "cpu", lambda _: None)
+def fit_here(spec: FitSpec, tables: Mapping[str, Table], device: str = "cpu") -> ModelResult:
+    model = inprocess.run(spec, tables, device, lambda _: None)
     assert isinstance(model, ModelResult)
     return model
 

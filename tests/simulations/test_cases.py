@@ -6,6 +6,7 @@ from msgspec.structs import replace
 from scipy import optimize, special
 from sklearn.preprocessing import scale
 
+from backends import hide_scipy
 from shared_data import shared_path
 from splitfit.engines import inprocess
 from splitfit_core.job.options import Path
@@ -14,7 +15,7 @@ from splitfit_simulations.cases import CASES
 
 @pytest.mark.parametrize("polish", [True, False])
 @pytest.mark.parametrize("name", CASES)
-def test_public_cases_are_certified_in_few_rounds(name, polish):
+def test_public_cases_are_certified_in_few_rounds(name, polish, monkeypatch):
     case = CASES[name]
     tables = case.load(None if "cancer" in name else shared_path(""))
     tol, most_rounds = (1e-8, 15) if polish else (1e-6, 60)
@@ -25,13 +26,18 @@ def test_public_cases_are_certified_in_few_rounds(name, polish):
             pytest.skip("a wide lasso relies on the polish")
         tol, most_rounds = 1e-6, 20
     spec = replace(case.spec, polish=polish, tol=tol)
-    fit = inprocess.run(spec, tables, "cpu", lambda _: None).fit
+    hide_scipy(monkeypatch)
+    # Without the polish it takes long, and benchmarks/rounds.py compares the back ends.
+    devices = ("cpu", "numpy") if polish else ("cpu",)
+    fits = [inprocess.run(spec, tables, device, lambda _: None).fit for device in devices]
 
-    assert fit.status == "optimal"
-    assert fit.rounds <= most_rounds
-    assert fit.gap <= tol * abs(fit.objective)
-    printed_digits = 1e-9 * abs(case.optimum)
-    assert -printed_digits <= fit.objective - case.optimum <= fit.gap + printed_digits
+    for fit in fits:
+        assert fit.status == "optimal"
+        assert fit.rounds <= most_rounds
+        assert abs(fit.rounds - fits[0].rounds) <= 1
+        assert fit.gap <= tol * abs(fit.objective)
+        printed_digits = 1e-9 * abs(case.optimum)
+        assert -printed_digits <= fit.objective - case.optimum <= fit.gap + printed_digits
 
 
 def test_cross_validation_on_spam_takes_few_rounds_and_picks_what_pooling_picks():

@@ -2,6 +2,7 @@
 
 import logging
 from functools import cache, cached_property
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from splitfit_core.errors import InputError
@@ -36,6 +37,8 @@ class Device:
     @cached_property
     def torch(self) -> "torch.device":
         """A network needs torch whatever the choice, and takes "numpy" for the CPU."""
+        if problem := _why_torch_does_not_load():
+            raise InputError(f"{problem}; install it again.")
         import torch
 
         if self.name in ("auto", "cuda") and torch.cuda.is_available():
@@ -57,12 +60,9 @@ class Device:
     def _is_numpy(self) -> bool:
         if self.name == "numpy":
             return True
-        try:
-            import torch  # noqa: F401
-        except (ImportError, OSError) as error:
-            _warn_once(f"computing with NumPy: torch is installed and does not load ({error}).")
-            return True
-        return False
+        if problem := _why_torch_does_not_load():
+            _warn_once(f"computing with NumPy: {problem}.")
+        return problem is not None
 
 
 def choose_device(name: str) -> Device:
@@ -75,6 +75,14 @@ def choose_device(name: str) -> Device:
     device = Device(name)
     log.debug("computing on %s", device.torch)
     return device
+
+
+def _why_torch_does_not_load() -> str | None:
+    try:
+        import_module("torch")
+    except (ImportError, OSError) as error:
+        return f"torch is installed and does not load ({error})"
+    return None
 
 
 def _fault(device: "torch.device") -> str | None:

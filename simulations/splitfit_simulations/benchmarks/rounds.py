@@ -1,4 +1,7 @@
-"""Rounds to a certified gap on the public cases. The argument is the folder that holds them."""
+"""Rounds to a certified gap on the public cases.
+
+The arguments are the folder that holds them, and a device if it is not "cpu".
+"""
 
 import sys
 from pathlib import Path
@@ -11,7 +14,7 @@ from splitfit_simulations.cases import CASES
 from splitfit_simulations.fits import fit_here
 
 
-def main(folder: Path) -> None:
+def main(folder: Path, device: str = "cpu") -> None:
     print("| Case | Sites | Rows | Rounds | Relative gap | `--no-polish` | `--metric diagonal` |")
     print("|---|--:|--:|--:|--:|--:|--:|")
     for name, case in CASES.items():
@@ -23,7 +26,7 @@ def main(folder: Path) -> None:
         )
         # ADMM alone takes many minutes on wide data.
         tried = specs[:1] if max(t.width for t in tables.values()) > LARGEST_HESSIAN else specs
-        fits = [fit_here(spec, tables).fit for spec in tried]
+        fits = [fit_here(spec, tables, device).fit for spec in tried]
         rounds = [f"over {fit.rounds}" if fit.stopped_short else str(fit.rounds) for fit in fits]
         rounds += ["not run"] * (len(specs) - len(tried))
         fit = fits[0]
@@ -33,4 +36,4 @@ def main(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    main(Path(sys.argv[1]), *sys.argv[2:])
