@@ -3,7 +3,7 @@ import signal
 
 from hypothesis import settings
 
-from splitfit_agent.files.live import writers
+from splitfit_agent.files.live import patience, writers
 
 # Tests run side by side on small arrays, where more threads only fight over the cores.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -15,5 +15,5 @@ if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
-# Tests read files that they have only just written. Those of live data set this back.
-writers.QUIET_SECONDS = 0.0
+# Tests read files that are missing, or only just written. Those of live data set these back.
+writers.QUIET_SECONDS = patience.WAIT_SECONDS = patience.FIRST_WAIT_SECONDS = 0.0

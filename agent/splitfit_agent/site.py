@@ -2,12 +2,14 @@
 
 import os
 from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
 
 from splitfit_agent.disclosure.classes import SiteStep, check_description
 from splitfit_agent.disclosure.names import check_names
+from splitfit_agent.files.data_file import DataFile
 from splitfit_agent.linear.device import choose_device
 from splitfit_agent.methods.table import HALVES, load
 from splitfit_agent.policy import ONE_OWNER, Policy
@@ -28,6 +30,14 @@ from splitfit_core.job.spec import FitSpec
 from splitfit_core.job.sums import Layout, OutOfRangeError, Words
 
 
+class _Held(NamedTuple):
+    """A job's rows."""
+
+    table: Table
+    fingerprint: bytes
+    snapshot: bytes
+
+
 class Site:
     def __init__(
         self,
@@ -42,6 +52,7 @@ class Site:
     ) -> None:
         """A function gives the table as it is now. A job keeps the one that it began with.
 
+        A `DataFile` can find that one again after a restart, though rows were added since.
         `installed` holds the owner's own objects. A job can name one, and can never send one.
         Unless the site `restarts`, no record outlives its table, which so needs no fingerprint.
         """
@@ -50,11 +61,10 @@ class Site:
         self.name = name
         self.policy = policy
         self._ledger, self._restarts = ledger, restarts
-        self._current_table: Callable[[], Table | None]
-        self._current_table = table if callable(table) else lambda: table
+        self._data = table
         self._installed = dict(installed or {})
         self._device = choose_device(device)
-        self._tables: dict[str, tuple[Table, bytes]] = {}
+        self._tables: dict[str, _Held] = {}
         self._allowed: dict[str, bytes] = {}
         self._workspaces: dict[str, Workspace] = {}
 
@@ -68,7 +78,7 @@ class Site:
         spec = opening.spec
         self.policy.check_job(self.name, opening)
         self._check_budget(opening.job, spec)
-        table, fingerprint = self._table(opening.job, spec, record)
+        table, fingerprint, snapshot = self._table(opening.job, spec, record)
         # Masks derive from these digests, so agents of different releases must agree on them.
         terms = digest(opening.sites, without_defaults(spec))
         asked = digest(terms, opening.analyst)
@@ -76,7 +86,7 @@ class Site:
             nothing = np.zeros(0, np.uint64)
             record = Record(fingerprint, opening, terms, opening.round, asked, {}, nothing)
         return self._description(table, spec, revision), replace(
-            record, revision=min(revision, REVISION), limits_cells=True
+            record, revision=min(revision, REVISION), limits_cells=True, snapshot=snapshot
         )
 
     def answer(self, request: Request, record: Record | None) -> Record:
@@ -114,16 +124,22 @@ class Site:
             state=state,
             reply=reply,
             envelopes=tuple(*envelopes),
+            snapshot=self._tables[request.job].snapshot,
         )
+
+    def join(self, sweep: Sweep, snapshot: bytes) -> bytes:
+        """Take up a fleet's job on a snapshot's rows, or else on today's. Gives their snapshot."""
+        return self._held(sweep.job, sweep.spec, snapshot).snapshot
 
     def fingerprint(self, sweep: Sweep) -> bytes:
         """Of the table that answers the sweep."""
-        return self._table(sweep.job, sweep.spec, None)[1]
+        return self._table(sweep.job, sweep.spec, None).fingerprint
 
     def describe_for(self, sweep: Sweep) -> Description:
         """The caller has checked the sweep against the policy, as for `answer_for`."""
         self._check_budget(sweep.job, sweep.spec)
-        return self._description(self._table(sweep.job, sweep.spec, None)[0], sweep.spec, REVISION)
+        table = self._table(sweep.job, sweep.spec, None).table
+        return self._description(table, sweep.spec, REVISION)
 
     def answer_for(self, sweep: Sweep) -> Words:
         """A device's whole reply, not yet masked. Its steps keep no state."""
@@ -179,11 +195,25 @@ class Site:
             raise InputError(f"its owner has installed nothing named {quoted([spec.installed])}.")
         return self._installed.get(spec.installed)
 
-    def _table(self, job: str, spec: FitSpec, record: Record | None) -> tuple[Table, bytes]:
+    def _table(self, job: str, spec: FitSpec, record: Record | None) -> _Held:
+        held = self._held(job, spec, record.snapshot if record else b"")
+        if record is not None and record.data != held.fingerprint:
+            raise SplitfitError("its file has changed since the job began; submit the job again.")
+        return held
+
+    def _read(self, snapshot: bytes) -> tuple[Table, bytes]:
+        """If a snapshot's bytes are gone, the file may yet have been written anew with its cells."""
+        if self._data is None:
+            raise InputError("it has no table; name the job's sites, and leave this one out.")
+        if isinstance(self._data, DataFile):
+            table = self._data.as_of(snapshot)
+            return self._data.now() if table is None else (table, snapshot)
+        return self._data() if callable(self._data) else self._data, b""
+
+    def _held(self, job: str, spec: FitSpec, snapshot: bytes) -> _Held:
         if job not in self._tables:
-            table = Table.from_columns({}) if spec.installed else self._current_table()
-            if table is None:
-                raise InputError("it has no table; name the job's sites, and leave this one out.")
+            nothing = Table.from_columns({}), b""
+            table, snapshot = nothing if spec.installed else self._read(snapshot)
             # No refusal of a private job may depend on a row, and it is sent no name.
             if spec.privacy is None:
                 check_names(table, self.policy)
@@ -193,13 +223,11 @@ class Site:
             if self.policy.columns is not None and not isinstance(table, SparseTable):
                 table = table.only(self.policy.columns)
             table = table.spelled_as(spec.named_columns).with_levels(spec.categorical)
-            self._tables[job] = table, fingerprint
-        if record is not None and record.data != self._tables[job][1]:
-            raise SplitfitError("its file has changed since the job began; submit the job again.")
+            self._tables[job] = _Held(table, fingerprint, snapshot)
         return self._tables[job]
 
     def _workspace(self, request: Request, record: Record | None) -> Workspace:
-        table, _ = self._table(request.job, request.spec, record)
+        table = self._table(request.job, request.spec, record).table
         spec, columns = request.spec, request.query.coding
         if place := HALVES[spec.method].as_regression:
             spec = load(place)(spec, columns)

@@ -20,3 +20,7 @@ class NoColumnError(InputError):
 
 class NoRowsError(InputError):
     """A table has no row that the job can use."""
+
+
+class AbsentError(InputError):
+    """A site has no data just now, whatever the job. One that may lose sites goes on without it."""

@@ -12,7 +12,7 @@ from splitfit_agent.masking.double import DoubleMask, SpentError
 from splitfit_agent.membership.identity import Identity
 from splitfit_agent.storage.audit import Audit, entry_of
 from splitfit_agent.storage.record import LostRecordError, Record
-from splitfit_core.errors import InputError, SplitfitError
+from splitfit_core.errors import AbsentError, InputError, SplitfitError
 from splitfit_core.job.revision import REVISION
 from splitfit_core.job.rounds import Envelope, Opening, Query, Request
 from splitfit_core.job.spec import FitSpec
@@ -204,4 +204,5 @@ def _decline(message: ToSite, error: Exception) -> FromSite:
         log.error("job %s, round %d failed", message.job, message.round, exc_info=error)
         reason = f"its agent failed with {type(error).__name__}; the site's log has the details."
     reason = reason[:_LONGEST_REASON].encode(errors="replace").decode()
-    return FromSite(refusal=Refusal(reason=reason, bad_input=isinstance(error, InputError)))
+    bad_input, absent = isinstance(error, InputError), isinstance(error, AbsentError)
+    return FromSite(refusal=Refusal(reason=reason, bad_input=bad_input, absent=absent))

@@ -8,7 +8,7 @@ from typing import Protocol
 from google.protobuf.json_format import MessageToDict
 
 from splitfit_agent.device.forgetting import forget_all_but
-from splitfit_agent.device.pulls import FORMAT, DeviceRecord, DeviceRecords, Pull
+from splitfit_agent.device.pulls import FORMAT, DeviceRecord, DeviceRecords, Joined, Pull
 from splitfit_agent.masking.sealing import check_keepers, mask
 from splitfit_agent.membership.identity import Identity
 from splitfit_agent.policy import Policy, PolicyError
@@ -31,10 +31,11 @@ _MOST_OVERFLOWS = 2
 
 
 class Source(Protocol):
-    """Where a device's replies come from: a `Site`, which needs torch."""
+    """Where a device's replies come from: a `Site`."""
 
     policy: Policy
 
+    def join(self, sweep: Sweep, snapshot: bytes) -> bytes: ...
     def fingerprint(self, sweep: Sweep) -> bytes: ...
     def describe_for(self, sweep: Sweep) -> Description: ...
     def answer_for(self, sweep: Sweep) -> Words: ...
@@ -67,7 +68,7 @@ class Device:
         self._site.forget(sweep.job)
         reply = Reply(sweep.job, sweep.number, excuse=excuse)
         try:
-            return self._release(sweep, reply, None)
+            return self._release(sweep, reply, self._unjoined(sweep.job))
         except StorageError as error:
             return Reply(sweep.job, sweep.number, excuse=self._excuse(sweep, error))
 
@@ -77,7 +78,7 @@ class Device:
             self._cached.remove(job)
         forget_all_but(self._journal, open_jobs)
 
-    def _reply(self, ask: Ask) -> tuple[Reply, DeviceRecord | None]:
+    def _reply(self, ask: Ask) -> tuple[Reply, DeviceRecord | Joined | None]:
         """What is to go out, and the record to store first."""
         sweep, policy = ask.sweep, self._site.policy
         policy.check_fleet_job(sweep)
@@ -92,14 +93,25 @@ class Device:
             if record.terms != _terms(sweep):
                 raise SplitfitError("the job's options are not those that it began with.")
         if sweep.plan.query is None:
-            return Reply(sweep.job, sweep.number, self._site.describe_for(sweep)), None
+            snapshot = self._join(sweep, record)
+            reply = Reply(sweep.job, sweep.number, self._site.describe_for(sweep))
+            return reply, Joined(FORMAT, snapshot) if snapshot and record is None else None
         record = self._summed(ask, record)
         return record.reply, record
+
+    def _unjoined(self, job: str) -> Joined | None:
+        """Until some rows have been in a sum, a device that is excused is not held to them."""
+        return Joined(FORMAT) if self._records.has_only_joined(job) else None
+
+    def _join(self, sweep: Sweep, record: DeviceRecord | None) -> bytes:
+        snapshot = record.snapshot if record else self._records.snapshot(sweep.job)
+        return self._site.join(sweep, snapshot)
 
     def _summed(self, ask: Ask, before: DeviceRecord | None) -> DeviceRecord:
         sweep, counted = ask.sweep, None
         if ask.counted and (counted := before.pull_named_by(ask) if before else None) is None:
             raise _ExcusedError("lost its pull", "it no longer has the pull that was counted.")
+        snapshot = self._join(sweep, before)
         data = self._site.fingerprint(sweep)
         if before is not None and before.data != data:
             # The difference of two sums could be a single row.
@@ -128,6 +140,7 @@ class Device:
             counted=counted,
             pending=Pull(reply.receipt, sweep.began, pull_layout, pull),
             overflows=overflows,
+            snapshot=snapshot,
         )
 
     def _computed(self, sweep: Sweep) -> Words:
@@ -143,7 +156,7 @@ class Device:
                 pass
             raise
 
-    def _release(self, sweep: Sweep, reply: Reply, record: DeviceRecord | None) -> Reply:
+    def _release(self, sweep: Sweep, reply: Reply, record: DeviceRecord | Joined | None) -> Reply:
         """Nothing leaves until it is audited, and the pull that it carries is stored."""
         with self._audit.noting(_entry(sweep, reply)):
             if record is not None:

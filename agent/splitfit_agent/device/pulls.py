@@ -36,6 +36,8 @@ class DeviceRecord(Struct, frozen=True, kw_only=True):
     """That of `reply`. Only the next sweep says whether it was counted."""
     overflows: int = 0
     """Replies in a row that were out of range."""
+    snapshot: bytes = b""
+    """Where the rows of `data` are in the device's files."""
 
     def pull_named_by(self, ask: Ask) -> Pull | None:
         wanted = ask.counted, ask.sweep.began, ask.sweep.plan.pull_layout
@@ -45,8 +47,11 @@ class DeviceRecord(Struct, frozen=True, kw_only=True):
         return None
 
 
-class _Versioned(Struct):
+class Joined(Struct, frozen=True):
+    """All that a device keeps until its first summed reply. A `DeviceRecord` reads as one too."""
+
     format: int
+    snapshot: bytes = b""
 
 
 class DeviceRecords:
@@ -59,11 +64,23 @@ class DeviceRecords:
         """One that is damaged is a lost one."""
         data = self._checkpoints.read(job)
         try:
-            if from_bytes(data, _Versioned).format <= FORMAT:
+            if from_bytes(data, Joined).format <= FORMAT:
                 return from_bytes(data, DeviceRecord)
         except (msgspec.DecodeError, ValueError):
             return None
         raise SplitfitError("a later release began the job here; upgrade this device.")
 
-    def write(self, job: str, record: DeviceRecord) -> None:
+    def snapshot(self, job: str) -> bytes:
+        try:
+            return from_bytes(self._checkpoints.read(job), Joined).snapshot
+        except (msgspec.DecodeError, ValueError):
+            return b""
+
+    def has_only_joined(self, job: str) -> bool:
+        try:
+            return bool(self.snapshot(job)) and self.read(job) is None
+        except SplitfitError:
+            return False
+
+    def write(self, job: str, record: DeviceRecord | Joined) -> None:
         self._checkpoints.write(job, list(to_runs(record)))

@@ -14,7 +14,7 @@ from pathlib import Path
 from splitfit_agent.files import file_limits
 from splitfit_agent.files.live.mark import Mark, stamp_of
 from splitfit_agent.files.live.rotation import rotations_of
-from splitfit_core.errors import InputError
+from splitfit_core.errors import AbsentError, InputError
 
 BLOCK_BYTES = 2**20
 CUT_SHORT = "its gzip data is damaged or cut short."
@@ -25,7 +25,7 @@ class ChangedError(InputError):
     """Two passes over the file would not have seen the same bytes."""
 
 
-class MissingError(InputError):
+class MissingError(AbsentError):
     """There is no such file, which may be so only for a moment."""
 
 

@@ -43,6 +43,8 @@ class Record(Struct, frozen=True):
     """Of the protocol, as the site's description gave it."""
     limits_cells: bool = False
     """False if the first release began the job."""
+    snapshot: bytes = b""
+    """Where the rows of `data` are in the site's files. The first release kept none."""
 
 
 class LostRecordError(SplitfitError):

@@ -74,7 +74,7 @@ class JobProtocol:
         state = self.state
         late = seconds >= state.deadline
         lost = [site for site in self.waiting_for if late or away.get(site, -1) >= state.grace]
-        if lost and len(state.present) - len(lost) >= (state.spec.min_sites or len(state.sites)):
+        if lost and self._can_spare(len(lost)):
             return self._go_without(tuple(lost))
         if lost and late:
             raise SplitfitError(
@@ -121,6 +121,8 @@ class JobProtocol:
         if (message.round, message.attempt) != (attempt.round, attempt.number):
             return []
         if body == "refusal":
+            if message.refusal.absent and self._can_spare(1):
+                return self._go_without((site,))
             kind = InputError if message.refusal.bad_input else SplitfitError
             raise kind(message.refusal.reason)
         if has_unknown_fields(message):
@@ -135,6 +137,10 @@ class JobProtocol:
         self.state = replace(state, notes=(*state.notes, note), lost_records=state.lost_records + 1)
         self._attempts = {}
         return []
+
+    def _can_spare(self, sites: int) -> bool:
+        state = self.state
+        return len(state.present) - sites >= (state.spec.min_sites or len(state.sites))
 
     def _go_without(self, lost: tuple[str, ...]) -> list[Send]:
         # Only methods that have one round open at a time take `min_sites`.

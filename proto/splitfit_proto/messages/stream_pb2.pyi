@@ -381,19 +381,23 @@ class Refusal(_message.Message):
 
     REASON_FIELD_NUMBER: _builtins.int
     BAD_INPUT_FIELD_NUMBER: _builtins.int
+    ABSENT_FIELD_NUMBER: _builtins.int
     reason: _builtins.str
     """One sentence that quotes no cell and no row."""
     bad_input: _builtins.bool
     """The data or the options are wrong, and the user can put them right."""
+    absent: _builtins.bool
+    """The site has no data just now. A job that may lose a site goes on without it."""
     def __init__(
         self,
         *,
         reason: _builtins.str = ...,
         bad_input: _builtins.bool = ...,
+        absent: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["bad_input", b"bad_input", "reason", b"reason"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["absent", b"absent", "bad_input", b"bad_input", "reason", b"reason"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -38,6 +38,9 @@ class RandomSource:
         self.latest: list[int] = []
         """The five numbers of its pull, and then its loss."""
 
+    def join(self, sweep: Sweep, snapshot: bytes) -> bytes:
+        return b""
+
     def fingerprint(self, sweep: Sweep) -> bytes:
         return self.data
 

@@ -13,7 +13,7 @@ from splitfit_agent.files.live import writers
 from splitfit_agent.files.live.last_row import Ending
 from splitfit_agent.files.live.mark import Mark, stamp_of
 from splitfit_agent.files.read_options import DETECT, ReadOptions
-from splitfit_agent.files.source import CUT_SHORT, Source, explaining
+from splitfit_agent.files.source import CUT_SHORT, Source, explaining, opened
 from splitfit_core.errors import InputError
 
 
@@ -32,8 +32,11 @@ def mark_of(path: Path, options: ReadOptions = DETECT, earlier: Mark | None = No
             stamp = stamp_of(os.fstat(file.fileno()))
             file_limits.check_size(stamp[1])
             source = Source(file, stamp[1], stamp)
-            scan = _Scan(source)
-            is_log = earlier is not None and continues and _has_grown(earlier, scan.size, stamp[0])
+            scan, is_log = _Scan(source, earlier.size if earlier else 0), False
+            if earlier is not None and continues and stamp[0] == earlier.stamp[0]:
+                is_log = earlier.is_log or _has_grown(earlier, scan)
+            elif earlier is not None and earlier.is_log:
+                is_log = _was_rotated(path, earlier)
 
             @cache
             def is_being_written() -> bool:
@@ -54,11 +57,15 @@ def mark_of(path: Path, options: ReadOptions = DETECT, earlier: Mark | None = No
 class _Scan:
     """One pass, which keeps the last bytes, as the mark may fall anywhere among them."""
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: Source, watched: int) -> None:
+        self.watched = b""
+        """The byte at that place."""
         self._above, self.size = hashlib.sha256(), 0
         held, self.is_cut_short = deque[bytes](), False
         try:
             for block in source.available():
+                if 0 <= watched - self.size < len(block):
+                    self.watched = block[watched - self.size :][:1]
                 self.size += len(block)
                 held.append(block)
                 # The two last blocks stay, and more if they are one long line.
@@ -75,10 +82,15 @@ class _Scan:
         return digest.digest()
 
 
-def _has_grown(earlier: Mark, size: int, inode: int) -> bool:
-    """In place. A longer export under the same name is another file, unless it is written over."""
-    grown = size > earlier.size + earlier.unfinished > 0
-    return inode == earlier.stamp[0] and (earlier.is_log or grown)
+def _has_grown(earlier: Mark, scan: _Scan) -> bool:
+    """If what was added begins with a line end, its writer leaves a whole last row without one."""
+    return scan.size > earlier.size + earlier.unfinished > 0 and not _has_line_end(scan.watched)
+
+
+def _was_rotated(path: Path, earlier: Mark) -> bool:
+    with suppress(InputError), opened(path, earlier):
+        return True
+    return False
 
 
 def _size(descriptor: int) -> int:

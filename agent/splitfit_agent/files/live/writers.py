@@ -64,6 +64,6 @@ def _is_held_open(status: os.stat_result) -> bool:
 
 def _listed(folder: str) -> list[str]:
     try:
-        return os.listdir(folder)
+        return os.listdir(folder)  # noqa: PTH208 (a Path for each would be slow)
     except OSError:
         return []
