@@ -202,7 +202,7 @@ class Site:
         return held
 
     def _read(self, snapshot: bytes) -> tuple[Table, bytes]:
-        """If a snapshot's bytes are gone, the file may yet have been written anew with its cells."""
+        """If a snapshot's bytes are gone, the file may still have the same cells."""
         if self._data is None:
             raise InputError("it has no table; name the job's sites, and leave this one out.")
         if isinstance(self._data, DataFile):

@@ -206,6 +206,8 @@ def test_a_pipe_is_read_again_from_memory_and_a_changed_file_not_at_all(tmp_path
     (tmp_path / "site").write_text("a,c,y\n1,q,2\n")
     table = read_table(tmp_path / "site")
     (tmp_path / "site").write_text("a,c,y\n1,q,2\n3,p,4\n")
+    assert seen(table, spec_of(("p", "q")))[1] == [[1, 1, 2]]
+    (tmp_path / "site").write_text("a,c,y\n1,q,3\n")
     assert "changed" in seen(table, spec_of())[0]
 
 

@@ -85,7 +85,9 @@ class DataFile:
             version, table, snapshot = patiently(read, self._path, known=known)
         except ChangedError:
             advice = "keeps being rewritten; append to it, or write another file and rename that."
-            raise SplitfitError(f'"{self._path}" {advice}', shareable=f"its file {advice}") from None
+            raise SplitfitError(
+                f'"{self._path}" {advice}', shareable=f"its file {advice}"
+            ) from None
         log.info('read "%s": %d rows, %d columns', self._path, len(table), table.width)
         for warning in idle_reading(self._options, {str(self._path): table}):
             log.warning(warning)
@@ -102,7 +104,7 @@ def _encoded(snapshot: Snapshot) -> bytes:
 
 
 def _decoded(data: bytes) -> Snapshot | None:
-    """One of a later release is as good as none, since the table's fingerprint has the last word."""
+    """A later release's is as good as none, since the table's fingerprint has the last word."""
     try:
         stored = msgspec.msgpack.decode(data, type=_Stored)
         known = stored.format <= FORMAT

@@ -39,7 +39,7 @@ class Settings:
         from splitfit_agent.files.data_file import DataFile
 
         assert self.file is not None
-        return DataFile(self.file, self.reading)
+        return DataFile(self.file, self.reading, self.folder)
 
     def rehearse(self, file: Path | None) -> None:
         name = None if file is None else os.fsencode(file)

@@ -103,6 +103,7 @@ def test_a_finished_file_needs_no_final_newline(tmp_path, data):
         "x,y\n1,é\n2,é".encode()[:-1],
         b'{"x": 1}\n{"x": 3',
         b"1 1:2\n1 1:3 2:",
+        b"x,y\n1,2\n3,3\0\0\0",
     ],
 )
 def test_a_last_line_that_cannot_be_whole_is_left_out_and_told_with_no_writer(tmp_path, data):
@@ -167,7 +168,9 @@ def test_a_copy_in_progress_is_waited_for(tmp_path, monkeypatch):
     path.write_text("x,y\n")
     monkeypatch.setattr(writers, "_until_aged", lambda *_: 0.1)
     with path.open("ab", buffering=0) as file:
-        monkeypatch.setattr(writers.time, "sleep", lambda _: pieces and file.write(3 * pieces.pop()))
+        monkeypatch.setattr(
+            writers.time, "sleep", lambda _: pieces and file.write(3 * pieces.pop())
+        )
         assert len(read_table(path)) == 9
 
 

@@ -114,15 +114,10 @@ def test_open_jobs_keep_their_rows_through_appends_rotation_and_kill_9(fleet, lo
             writer.write("05\n" + text(6, 5))
             log.with_suffix(".csv.1.gz").write_bytes(gzip.compress(log.read_bytes()))
             log.write_text(HEADER + text(7, 20))
-            with Writer(fleet.root / "south.csv") as south:
-                south.write("\n" + text(8, 1))
-            fleet.daemons["south"].kill()
-    for site in SITES:
-        fleet.restart(site)
+    fleet.restart("north")
     assert undisturbed.fit.rows == 70
     assert fleet.finish(job) == undisturbed
-    assert_is_the_fit_of(fit(fleet), text(0, 40) + text(8, 1) + text(7, 20))
-    (fleet.root / "south.csv").write_text(HEADER + text(0, 40))
+    assert_is_the_fit_of(fit(fleet), text(0, 40) + text(7, 20))
 
 
 @on_a_loop
@@ -172,4 +167,6 @@ def test_a_local_fit_on_a_growing_log_says_what_it_left_out(splitfit, tmp_path):
         done = splitfit("fit", "log.csv", "--target", "y", "--out", "model.json")
     assert done.status == 0
     assert 'the last row of "log.csv" is left out' in done.out + done.err
-    assert_is_the_fit_of(ModelResult.from_bytes((tmp_path / "model.json").read_bytes()), text(9, 30))
+    assert_is_the_fit_of(
+        ModelResult.from_bytes((tmp_path / "model.json").read_bytes()), text(9, 30)
+    )

@@ -9,14 +9,13 @@ from itertools import islice
 import numpy as np
 
 from splitfit_agent.files.decoding import Text, marked_encoding
-from splitfit_agent.files.formats import delimited, json_lines
+from splitfit_agent.files.formats import delimited, json_lines, libsvm
 from splitfit_agent.files.read_options import ReadOptions
 from splitfit_agent.files.source import Source
 
 # A stray quote further up is a fault of the file, and must not cost it all the rows below.
 _MOST_LINES_IN_A_ROW = 100
 _MAY_BE_IN_QUOTES = re.compile(r'(?<![^\W_]|")"(?:[^"]|"")*+\Z')
-_HAS_PAIRS = re.compile(r"^\S+( +\d+:[-+.\deE]+)+ *$", re.MULTILINE)
 _CUT_PAIR = re.compile(r"\s\d+(:[-+.]?|:\S*[eE][-+]?)?\Z")
 
 
@@ -39,8 +38,10 @@ class Ending:
     def complete(self, is_being_written: Callable[[], bool]) -> int:
         """The number of bytes that are whole rows."""
         ended = int(self._ends[-1]) if len(self._ends) else self._start
-        last = self._between(ended, self._size)
-        unended = bool(last.strip(" \t\x1a")) or (self._size - ended) % self._units.itemsize > 0
+        last = self._between(ended, self._size).rstrip("\x1a")
+        if ended and last.endswith("\0"):
+            return ended  # A power cut leaves zeros where the last bytes should be.
+        unended = bool(last.strip(" \t")) or (self._size - ended) % self._units.itemsize > 0
         opening = b"".join(islice(self._text(self._size).blocks(), 2))
         if json_lines.is_json(opening):
             # An object shows its own end. One that is the whole file is no log's last line.
@@ -57,14 +58,13 @@ class Ending:
 
     def _looks_cut(self, ended: int, last: str) -> bool:
         """Whether it could not be the end of a finished file."""
-        above = self._between(self._start, ended)
         if self._units.itemsize > 1:
             if self._size % self._units.itemsize:
                 return True
         elif _ends_inside_a_character(self._tail):
             return True
-        if _HAS_PAIRS.search(above[-(2**16) :]):
-            return _CUT_PAIR.search(last.partition("#")[0]) is not None
+        if self._options.separator is None and libsvm.is_libsvm(self._text(ended).blocks()):
+            return _CUT_PAIR.search(last.partition("#")[0].lstrip()) is not None
         if self._may_be_in_quotes(ended) and self._before_open_quote(ended) < ended:
             return False  # It is the last line of a longer row.
         return delimited.is_cut_short(self._text(ended), self._options, last.encode())

@@ -11,7 +11,6 @@ Stamp = tuple[int, int, int, int]
 class Mark(Struct, frozen=True):
     """A file's complete bytes at some moment. Those of a gzip file are counted unpacked."""
 
-    name: str
     size: int
     digest: bytes
     """SHA-256 of the first `size` bytes."""

@@ -8,7 +8,7 @@ from functools import cache
 from pathlib import Path
 
 from splitfit_agent.files import file_limits
-from splitfit_agent.files.formats import excel
+from splitfit_agent.files.formats.recognition import is_text
 from splitfit_agent.files.live import writers
 from splitfit_agent.files.live.last_row import Ending
 from splitfit_agent.files.live.mark import Mark, stamp_of
@@ -45,13 +45,13 @@ def mark_of(path: Path, options: ReadOptions = DETECT, earlier: Mark | None = No
             if scan.is_cut_short and not is_being_written():
                 raise InputError(CUT_SHORT)
             size, known = scan.size, source.up_to(scan.size)
-            if not _is_binary(known.opening()):
+            if is_text(known):
                 # Reading it says what is wrong with it.
                 with suppress(InputError):
                     size = Ending(known, scan.tail, size, options).complete(is_being_written)
-            blank = not scan.tail[len(scan.tail) - (scan.size - size) :].strip(b"\0\t\n\r\x1a ")
+            blank = not scan.tail[len(scan.tail) - (scan.size - size) :].strip(b"\t\n\r\x1a ")
             unfinished = 0 if blank else scan.size - size
-            return Mark(path.name, size, scan.digest(size), stamp, unfinished, is_log)
+            return Mark(size, scan.digest(size), stamp, unfinished, is_log)
 
 
 class _Scan:
@@ -99,7 +99,3 @@ def _size(descriptor: int) -> int:
 
 def _has_line_end(block: bytes) -> bool:
     return b"\n" in block or b"\r" in block
-
-
-def _is_binary(opening: bytes) -> bool:
-    return excel.is_workbook(opening) or (opening.startswith(b"PAR1") and b"\0" in opening[:4096])
