@@ -45,10 +45,11 @@ async def serve(
         raise InputError("an agent needs data, or something to install, unless it is a keeper.")
     options = read_options(reading)
     refuse_without_a_file(options, [data])
+    folder = Path(state)
     table: DataFile | Table | None = None
     if data is not None:
-        table = DataFile(Path(data), options) if is_file(data) else table_of(data, options)
-    folder, rules = Path(state), policy_of(policy, DEFAULT)
+        table = DataFile(Path(data), options, folder) if is_file(data) else table_of(data, options)
+    rules = policy_of(policy, DEFAULT)
     if is_device(folder, token, once=once, keeper=keeper, installs=bool(install)):
         assert table is not None
         await run_device(

@@ -1,9 +1,11 @@
 """Running what `splitfit agent` turns out to be: a site's agent, a keeper or a device."""
 
 import asyncio
+import glob
 import logging
 import os
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -11,7 +13,9 @@ from splitfit.cli.flags.installing import installed_from
 from splitfit.cli.logs import LogFormat, LogLevel
 from splitfit.cli.running import rehearsal
 from splitfit.cli.stopping import exiting_on_signal, last_words, serve_until_signal
+from splitfit_agent.files.live.patience import patiently
 from splitfit_agent.files.read_options import ReadOptions
+from splitfit_agent.files.source import MissingError
 from splitfit_agent.membership.identity import FILE_NAME
 from splitfit_core.errors import InputError
 from splitfit_state.folder import cause, read_toml
@@ -43,9 +47,9 @@ class Settings:
 
     def rehearse(self, file: Path | None) -> None:
         name = None if file is None else os.fsencode(file)
-        logs = self.log_format, self.log_level
+        state, logs = os.fsencode(self.folder), (self.log_format, self.log_level)
         with last_words(self.log_format):
-            rehearsal.rehearse(rehearsal.Rehearsal(name, self.reading, self.device, *logs))
+            rehearsal.rehearse(rehearsal.Rehearsal(name, state, self.reading, self.device, *logs))
 
     def rules(self) -> "Policy":
         from splitfit_agent.policy import DEFAULT, Policy
@@ -125,15 +129,23 @@ def _look_over(settings: Settings) -> None:
     """Typing mistakes are caught before a token is used. Later, only cheap checks are made."""
     assert settings.file is not None
     enrolled = (settings.folder / FILE_NAME).exists()
+    if not enrolled:
+        patiently(partial(_look_for, settings.file), settings.file, known=False)
     try:
-        settings.file.stat()
-    except OSError as error:
-        fault = f'cannot read "{settings.file}": {cause(error)}'
-        if not enrolled:
-            raise InputError(f"{fault}.") from None
+        _look_for(settings.file)
+    except InputError as error:
         # It can still take a model, and tell a job not to wait for it.
-        log.warning("%s; this device is left out of jobs until it can.", fault)
+        log.warning("%s; this device is left out of jobs until it can.", str(error).rstrip("."))
     if settings.policy is not None and enrolled:
         read_toml(settings.policy, f'the policy "{settings.policy}"')
     elif settings.policy is not None:
         settings.rules()
+
+
+def _look_for(file: Path) -> None:
+    try:
+        file.stat()
+    except OSError as error:
+        if not any(glob.iglob(str(file), recursive=True)):  # noqa: PTH207 (it may be absolute)
+            kind = MissingError if isinstance(error, FileNotFoundError) else InputError
+            raise kind(f'cannot read "{file}": {cause(error)}.') from None

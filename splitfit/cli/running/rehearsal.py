@@ -22,6 +22,7 @@ from splitfit_core.errors import InputError, SplitfitError
 class Rehearsal(msgspec.Struct, frozen=True):
     file: bytes | None
     """A name need not be valid text."""
+    state: bytes
     reading: ReadOptions
     device: str
     log_format: LogFormat
@@ -67,7 +68,8 @@ def _perform(rehearsal: Rehearsal) -> None:
     from splitfit_agent.files.data_file import DataFile
 
     if rehearsal.file is not None:
-        DataFile(Path(os.fsdecode(rehearsal.file)), rehearsal.reading)()
+        file, state = Path(os.fsdecode(rehearsal.file)), Path(os.fsdecode(rehearsal.state))
+        DataFile(file, rehearsal.reading, state)()
     # Any other choice works wherever the agent does, and torch takes seconds to import.
     if rehearsal.device == "cuda":
         from splitfit_agent.linear.device import choose_device
