@@ -12,8 +12,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from splitfit_agent.files import file_limits
-from splitfit_agent.files.live.mark import Mark, stamp_of
-from splitfit_agent.files.live.rotation import rotations_of
+from splitfit_agent.files.marks import Mark, rotations_of, stamp_of
 from splitfit_core.errors import AbsentError, InputError
 
 BLOCK_BYTES = 2**20

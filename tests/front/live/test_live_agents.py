@@ -2,6 +2,8 @@
 
 import gzip
 import io
+import os
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -45,6 +47,8 @@ def assert_is_the_fit_of(model, rows):
 def fleet(tmp_path_factory):
     """North starts while its file is away."""
     with Fleet(tmp_path_factory.mktemp("live")) as fleet:
+        # Each start of an agent would take seconds more with torch.
+        fleet.enter_context(mock.patch.dict(os.environ, SPLITFIT_DEVICE="numpy"))
         fleet.start_coordinator()
         fleet.connect()
         (fleet.root / "south.csv").write_text(HEADER + text(0, 40).rstrip())

@@ -1,1 +1,1 @@
-"""A file that is still being written: which of its bytes are complete, and finding them again."""
+"""A file that is still being written: which of its bytes are complete, and waiting for it."""

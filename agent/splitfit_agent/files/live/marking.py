@@ -11,7 +11,7 @@ from splitfit_agent.files import file_limits
 from splitfit_agent.files.formats.recognition import is_text
 from splitfit_agent.files.live import writers
 from splitfit_agent.files.live.last_row import Ending
-from splitfit_agent.files.live.mark import Mark, stamp_of
+from splitfit_agent.files.marks import Mark, stamp_of
 from splitfit_agent.files.read_options import DETECT, ReadOptions
 from splitfit_agent.files.source import CUT_SHORT, Source, explaining, opened
 from splitfit_core.errors import InputError

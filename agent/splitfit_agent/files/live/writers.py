@@ -5,7 +5,7 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from splitfit_agent.files.live.mark import Stamp, stamp_of
+from splitfit_agent.files.marks import Stamp, stamp_of
 
 QUIET_SECONDS = 2.0
 """A file that nobody is seen to hold open is finished once it has been left alone for so long."""

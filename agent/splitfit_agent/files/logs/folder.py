@@ -9,12 +9,12 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from splitfit_agent.files.formats.recognition import Form
-from splitfit_agent.files.live.mark import Mark
 from splitfit_agent.files.live.marking import mark_of
 from splitfit_agent.files.logs.listing import Listed, listing, root_of
 from splitfit_agent.files.logs.one_file import blaming, read_marked
 from splitfit_agent.files.logs.snapshot import Part, Snapshot
 from splitfit_agent.files.logs.window import Window
+from splitfit_agent.files.marks import Mark
 from splitfit_agent.files.read_options import ReadOptions
 from splitfit_agent.files.source import ChangedError, MissingError
 from splitfit_agent.tables.stacking import stacked

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from splitfit_agent.files.live.mark import stamp_of
+from splitfit_agent.files.marks import stamp_of
 from splitfit_agent.files.read_options import ReadOptions
 from splitfit_agent.files.source import MissingError
 from splitfit_core.columns.coding import quoted

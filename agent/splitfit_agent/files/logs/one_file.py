@@ -8,13 +8,12 @@ import numpy as np
 import polars as pl
 from msgspec.structs import replace
 
-from splitfit_agent.files import row_by_row
 from splitfit_agent.files.decoding import Text, encoding_of
-from splitfit_agent.files.formats import recognition
+from splitfit_agent.files.formats import recognition, row_by_row
 from splitfit_agent.files.formats.recognition import Form
-from splitfit_agent.files.live.mark import Mark
 from splitfit_agent.files.logs.excerpt import excerpt_of
 from splitfit_agent.files.logs.window import Sieve, Window
+from splitfit_agent.files.marks import Mark
 from splitfit_agent.files.read_options import ReadOptions
 from splitfit_agent.files.source import Source, opened
 from splitfit_agent.tables.table import Table

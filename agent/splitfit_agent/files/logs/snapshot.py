@@ -2,8 +2,8 @@
 
 from msgspec import Struct
 
-from splitfit_agent.files.live.mark import Mark
 from splitfit_agent.files.logs.window import Window
+from splitfit_agent.files.marks import Mark
 
 
 class Part(Struct, frozen=True):
