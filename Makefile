@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test bench lint stubs check-stubs lock
+.PHONY: install demo test bench lint stubs check-stubs check-installs lock
 
 install: .venv/installed
 
@@ -17,6 +17,10 @@ demo: install
 test: install
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
+# The small agent from the last commit's git URL and from its wheel, in fresh environments.
+check-installs: install
+	$(BIN)/pytest -m downloads tests/installs
+
 # ONLY names some of the measures, as in `make bench ONLY="wire memory"`.
 bench: install .venv-peers/installed
 	$(BIN)/python -m splitfit_simulations.benchmarks.ratios $(ONLY)
@@ -31,7 +35,7 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/mypy docker/*.py
+	$(BIN)/mypy docker/*.py agent/hatch_build.py
 	$(BIN)/lint-imports
 
 PROTOS := $(wildcard proto/splitfit_proto/*.proto)

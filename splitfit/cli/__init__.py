@@ -27,7 +27,7 @@ from splitfit.cli.commands import (
 )
 from splitfit.cli.flags.declared import ListingCommand
 from splitfit.cli.flags.option_groups import with_groups
-from splitfit.cli.processor import explaining_an_old_cpu
+from splitfit.cli.processor import explaining_an_old_cpu, refuse_a_cpu_without_sse4
 from splitfit.cli.terminal import discard, tell
 from splitfit_core.errors import InputError, SplitfitError
 from splitfit_core.libraries import is_full, needs_full
@@ -95,6 +95,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         installation.refuse_a_mixture()
+        refuse_a_cpu_without_sse4()
         with explaining_an_old_cpu():
             status = _run(list(sys.argv[1:] if arguments is None else arguments))
         sys.stdout.flush()

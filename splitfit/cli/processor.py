@@ -1,9 +1,13 @@
 """What to say on a CPU that lacks instructions which a library was built to use."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from importlib.metadata import version
+from pathlib import Path
 
 from splitfit_core.errors import SplitfitError
+
+CPU_INFO = Path("/proc/cpuinfo")
 
 _INSTALL = 'run `pip install "polars[rtcompat]"`, which adds a build for older CPUs'
 _TOO_OLD = (
@@ -14,6 +18,15 @@ ILLEGAL_INSTRUCTION = (
     f"a library uses an instruction that this CPU lacks; {_INSTALL}. In a virtual machine, set "
     'the CPU type to "host".'
 )
+
+
+def refuse_a_cpu_without_sse4() -> None:
+    """From 2.4, NumPy dies on one as it is imported. Some virtual machines have such a CPU."""
+    with suppress(OSError), CPU_INFO.open(errors="replace") as lines:
+        flags = next((line.split() for line in lines if line.startswith("flags")), ())
+        too_old = "sse2" in flags and "sse4_2" not in flags
+        if too_old and [*map(int, version("numpy").split(".")[:2])] >= [2, 4]:
+            raise SplitfitError(_TOO_OLD)
 
 
 @contextmanager

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, NoReturn
 from splitfit_agent.daemon.client import Client
 from splitfit_agent.daemon.late_site import LateSite
 from splitfit_agent.daemon.protocol import SiteProtocol
+from splitfit_agent.linear.device import choose_device
 from splitfit_agent.membership.identity import Identity
 from splitfit_agent.policy import DEFAULT, Policy
 from splitfit_agent.storage.audit import Audit
@@ -24,8 +25,6 @@ if TYPE_CHECKING:
     from splitfit_agent.tables.table import Table
 
 log = logging.getLogger(__name__)
-
-_NEVER_REFUSED = ("auto", "cpu", "numpy")
 
 
 async def run_agent(
@@ -54,9 +53,7 @@ async def run_agent(
             await asyncio.to_thread(table)
         if token is None:
             identity = Identity.load(folder, "agent")
-        if open_table is None and device not in _NEVER_REFUSED:
-            from splitfit_agent.linear.device import choose_device
-
+        if open_table is None:
             choose_device(device)
         with closing(open_journal(folder)) as journal, closing(Ledger(folder)) as ledger:
             records, audit = Records(journal), Audit(journal)
@@ -67,7 +64,6 @@ async def run_agent(
             log.info('site "%s", with key %s', identity.name, identity.fingerprint)
 
             def build() -> "Site":
-                from splitfit_agent.linear.device import choose_device
                 from splitfit_agent.site import Site
 
                 log.info("computing on %s", choose_device(device))

@@ -26,8 +26,9 @@ _CALL_SECONDS = 15
 
 def check_file(path: Path, table: Table) -> str:
     if not len(table):
-        raise InputError(f'"{path}" has a header and no rows.')
-    return f'"{path}" has {len(table):,} rows and {table.width:,} columns'
+        raise InputError(" ".join(table.notes) or f'"{path}" has a header and no rows.')
+    found = f'"{path}" has {len(table):,} rows and {table.width:,} columns'
+    return f"{found}. {' '.join(table.notes)}" if table.notes else found
 
 
 def check_policy(path: Path | None, table: Table | None) -> str:

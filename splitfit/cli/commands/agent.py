@@ -28,7 +28,9 @@ def agent(
     file: Annotated[
         Path | None,
         Argument(
-            metavar="FILE", envvar="SPLITFIT_FILE", help="The site's data file, if it has one."
+            metavar="FILE",
+            envvar="SPLITFIT_FILE",
+            help="The site's data file, or a folder or quoted pattern of them.",
         ),
     ] = None,
     install: Annotated[

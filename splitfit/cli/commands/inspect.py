@@ -11,7 +11,10 @@ from splitfit_core.text import aligned
 
 
 def inspect(
-    file: Annotated[Path, Argument(metavar="FILE", help="A data file.")], reading: ReadingFlags
+    file: Annotated[
+        Path, Argument(metavar="FILE", help="A data file, or a folder or quoted pattern of them.")
+    ],
+    reading: ReadingFlags,
 ) -> None:
     """Show how a file is read: its form, and what each column holds. Nothing is sent."""
     from splitfit.inputs.reading import read_options

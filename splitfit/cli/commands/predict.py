@@ -26,8 +26,8 @@ def predict(
         list[Path] | None,
         Argument(
             metavar="[FILE]...",
-            help="Data with the model's columns. Several if the fit had --split columns. "
-            "With - or none, standard input.",
+            help="A file, folder or quoted pattern with the model's columns. Several if the fit "
+            "had --split columns. With - or none, standard input.",
         ),
     ] = None,
     reading: ReadingFlags,

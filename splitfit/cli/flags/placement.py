@@ -14,7 +14,9 @@ from splitfit_core.job.declaration import flag, options_of
 
 Files = Annotated[
     list[Path] | None,
-    Argument(metavar="FILE", help="Data files, one for each site. With none, agents."),
+    Argument(
+        metavar="FILE", help="A file, folder or quoted pattern for each site. With none, agents."
+    ),
 ]
 PolicyFile = Annotated[
     Path | None, Option(metavar="FILE", help="Hold every file's site to this policy.")

@@ -64,7 +64,7 @@ def run_agent(settings: Settings, install: list[str], keeper: bool) -> None:
         if settings.policy is not None:
             settings.rules()  # The file may take long to read.
         read_now = file is not None and rehearsal.only_this_process_can_read(file)
-        if file is not None:
+        if file is not None or install:
             settings.rehearse(None if read_now else file)
         rules = settings.rules()
         if file is None and not install:

@@ -8,6 +8,7 @@ from splitfit_agent.files.raw_table import tabulate
 from splitfit_agent.files.read_options import ReadOptions
 from splitfit_agent.files.source import Source
 from splitfit_agent.tables.table import Table
+from splitfit_core.libraries import require
 
 Form = dict[str, str]
 """What was found out about a file, for people to read."""
@@ -23,7 +24,7 @@ def parse(source: Source, options: ReadOptions) -> tuple[Table, Form]:
     if excel.is_workbook(opening):
         raw = excel.parse(source.whole(), options)
     elif _is_parquet(opening):
-        # Only a site with such a file pays for importing pyarrow.
+        require("reading Parquet", "pyarrow")
         from splitfit_agent.files.formats import parquet
 
         raw = parquet.parse(source.whole())

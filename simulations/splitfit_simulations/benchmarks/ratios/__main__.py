@@ -5,7 +5,16 @@ from importlib import import_module
 
 from splitfit_simulations.benchmarks.ratios.ratio import HEADER
 
-MEASURES = ("wire", "logistic", "lasso_path", "graphical_lasso", "growth", "memory", "back_ends")
+MEASURES = (
+    "wire",
+    "logistic",
+    "lasso_path",
+    "graphical_lasso",
+    "growth",
+    "memory",
+    "footprint",
+    "back_ends",
+)
 """Each module's `ratios` yields its lines of the table."""
 
 
