@@ -20,13 +20,18 @@ ILLEGAL_INSTRUCTION = (
 )
 
 
+def cpu_flags() -> list[str]:
+    """Only Linux on x86 lists them so."""
+    with suppress(OSError), CPU_INFO.open(errors="replace") as lines:
+        return next((line.split() for line in lines if line.startswith("flags")), [])
+    return []
+
+
 def refuse_a_cpu_without_sse4() -> None:
     """From 2.4, NumPy dies on one as it is imported. Some virtual machines have such a CPU."""
-    with suppress(OSError), CPU_INFO.open(errors="replace") as lines:
-        flags = next((line.split() for line in lines if line.startswith("flags")), ())
-        too_old = "sse2" in flags and "sse4_2" not in flags
-        if too_old and [*map(int, version("numpy").split(".")[:2])] >= [2, 4]:
-            raise SplitfitError(_TOO_OLD)
+    too_old = "sse2" in (flags := cpu_flags()) and "sse4_2" not in flags
+    if too_old and [*map(int, version("numpy").split(".")[:2])] >= [2, 4]:
+        raise SplitfitError(_TOO_OLD)
 
 
 @contextmanager

@@ -1,1 +1,1 @@
-"""An analyst's and an operator's way to a coordinator."""
+"""An analyst's, an operator's and an embedded agent's way to a coordinator."""

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 from splitfit.cli.flags.installing import installed_from
 from splitfit.cli.logs import LogFormat, LogLevel
+from splitfit.cli.processor import cpu_flags
 from splitfit.cli.running import rehearsal
 from splitfit.cli.stopping import exiting_on_signal, last_words, serve_until_signal
 from splitfit_agent.files.live.patience import patiently
@@ -113,7 +114,7 @@ def run_device(settings: Settings, once: bool) -> None:
 
     if once:
         # Later wakes must be cheap, and most have no use for the libraries.
-        if not (settings.folder / FILE_NAME).exists():
+        if not (settings.folder / FILE_NAME).exists() and "avx2" not in cpu_flags():
             settings.rehearse(None)
         with last_words(log_format):
             asyncio.run(run())

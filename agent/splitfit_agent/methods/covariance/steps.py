@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
 
+from splitfit_agent.linear.backend import to_numpy
 from splitfit_agent.policy import Policy, PolicyError
 from splitfit_agent.setup import description
 from splitfit_agent.setup.rows import choose_rows
@@ -53,7 +54,7 @@ def as_regression(spec: FitSpec, coding: Coding) -> FitSpec:
 def answer(workspace: "Workspace", request: Request, state: Arrays) -> tuple[Arrays, Arrays]:
     problem = workspace.problem(request.query.arrays)
     gram = problem.design.gram(problem.weights)
-    return {}, {"gram": to_triangle(gram.cpu().numpy())}
+    return {}, {"gram": to_triangle(to_numpy(gram))}
 
 
 def _regression(spec: FitSpec, target: str, *features: str) -> FitSpec:
