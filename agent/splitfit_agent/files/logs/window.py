@@ -1,22 +1,16 @@
-"""The recent rows that a site's owner keeps to, and how a row's time is read."""
+"""The recent rows that a site's owner keeps to."""
 
-import re
 import time
 from dataclasses import dataclass
 from datetime import datetime
 
 from msgspec import Struct
 
+from splitfit_agent.files.logs.times import seconds_of
 from splitfit_agent.files.read_options import ReadOptions
 from splitfit_core.columns.coding import quoted
 from splitfit_core.text import counted
 
-_YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)(?:[T\s]+(.*))?")
-# Only with points is the day always first.
-_DAY_FIRST = re.compile(r"(\d\d?)\.(\d\d?)\.(\d{4})(?:,?\s+(.*))?")
-_COMPACT = re.compile(r"((?:19|20)\d{6})(\d{6})?")
-_EARLIEST_COUNT, _LATEST_COUNT = 1e8, 1e11
-"""Seconds since 1970, from 1973 on. A larger count is of milliseconds, or of a smaller unit."""
 _CLOCKS_DIFFER = 2 * 86400
 """Seconds by which a row's time may be ahead of its file's, as under a mistaken time zone."""
 _CLOCK_WAS_SET = 1e9
@@ -77,36 +71,3 @@ class Sieve:
             f'"{self.window.column}", first in row {row} ({quoted([cell])}); write a time as '
             "2024-12-31 23:59:59, or as seconds since 1970.",
         )
-
-
-def seconds_of(cell: str) -> float | None:
-    """Since 1970. A time with no zone is on this machine's clock."""
-    cell = cell.strip()
-    try:
-        if compact := _COMPACT.fullmatch(cell):
-            return datetime.fromisoformat(f"{compact[1]}T{compact[2] or '00'}").timestamp()
-        if cell.replace(".", "", 1).isdigit() or "e+" in cell.lower():
-            return _from_count(float(cell))
-        try:
-            return datetime.fromisoformat(cell).timestamp()
-        except ValueError:
-            return datetime.fromisoformat(_as_iso(cell)).timestamp()
-    except (ValueError, OverflowError, OSError):
-        return None
-
-
-def _from_count(count: float) -> float | None:
-    units = (count / 1000**power for power in range(4))
-    return next((each for each in units if _EARLIEST_COUNT <= each < _LATEST_COUNT), None)
-
-
-def _as_iso(cell: str) -> str:
-    if found := _YEAR_FIRST.fullmatch(cell):
-        year, month, day, clock = found.groups()
-    elif found := _DAY_FIRST.fullmatch(cell):
-        day, month, year, clock = found.groups()
-    else:
-        return ""
-    clock = re.sub(r"\s*(UTC|GMT|z)$", "Z", clock or "00")
-    clock = re.sub(r"^(?=\d:)", "0", re.sub(r"\s+(?=[-+])", "", clock))
-    return f"{year}-{month:0>2}-{day:0>2}T{clock}"

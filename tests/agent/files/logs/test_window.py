@@ -14,7 +14,7 @@ import pytest
 from splitfit_agent.files import source
 from splitfit_agent.files.logs import window
 from splitfit_agent.files.logs.listing import version_of
-from splitfit_agent.files.logs.window import seconds_of
+from splitfit_agent.files.logs.times import seconds_of
 from splitfit_agent.files.read_options import ReadOptions
 from splitfit_agent.files.reading import (
     read_again,
@@ -100,6 +100,8 @@ def test_a_window_has_the_rows_that_pandas_selects(tmp_path, form, files):
     [
         *("2024-03-10T12:00:00Z", "2024-03-10 13:00:00.000+01:00", "2024-03-10 13:00 +0100"),
         *("2024-03-10 12:00:00 UTC", "2024-03-10 07:00", "2024/3/10 7:00:00", "10.03.2024 07:00"),
+        *("10/Mar/2024:12:00:00 +0000", "Sun, 10 Mar 2024 12:00:00 GMT", "March 10, 2024 7:00 am"),
+        *("10-Mar-2024 12:00 PM UTC", "2024-03-10 1:00 PM +01:00"),
         *("20240310070000", "20240310T120000Z", "2024-03-10 07:00:00,000"),
         *("1710072000", "1710072000.0", "1710072000000", "1710072000000000000", "1.710072e+12"),
     ],
@@ -109,7 +111,7 @@ def test_times_as_loggers_write_them(cell):
 
 
 @pytest.mark.parametrize(
-    "cell", ["", "NA", "03/04/2024", "12:00", "3600", "2024-13-01", "2024-03-10 7:00 PM", "²"]
+    "cell", ["", "NA", "03/04/2024", "12:00", "3600", "2024-13-01", "2024-03-10 7:00 CST", "²"]
 )
 def test_a_time_in_doubt_is_not_guessed(cell):
     assert seconds_of(cell) is None
