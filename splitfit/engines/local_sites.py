@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -70,6 +71,9 @@ class LocalSites:
                 site: table.row_by_row(names, policy == ONE_OWNER) for site, table in tables.items()
             }
         result = engines.runner(engine, scheduler)(spec, tables, device, on_progress, policy)
+        if engine == "mpi":
+            # Each rank has read its own files, and only the first is heard.
+            warnings = tuple(dict.fromkeys(chain(*engines.named(engine).from_every_rank(warnings))))
         result = result.with_warnings(*warnings)
         unplaced = engines.summed_over_ranks(engine, self.rows_without_site)
         if not unplaced:
@@ -185,7 +189,7 @@ def _refuse_unknown_columns(options: ReadOptions, tables: Sequence[Table], priva
             tables[0].require(name, "--not-na")
 
 
-def _each_file(paths: Sequence[Path]) -> Iterator[Path]:
+def each_file(paths: Sequence[Path]) -> Iterator[Path]:
     for path in paths:
         with suppress(InputError):  # Reading it will say why.
             yield from (each.path for each in listing(path).files) if is_many(path) else [path]
@@ -193,7 +197,7 @@ def _each_file(paths: Sequence[Path]) -> Iterator[Path]:
 
 def _refuse_repeats(files: Sequence[Path]) -> None:
     seen: dict[tuple[int, int], Path] = {}
-    for file in _each_file(files):
+    for file in each_file(files):
         try:
             status = file.stat()
         except OSError:

@@ -35,7 +35,7 @@ def run(
         with engines.together(place.engine):
             # Only the first rank writes, and the others may not see its folder.
             if writes and out is not None:
-                result_file.check_destination(out, inputs=files)
+                result_file.check_destination(out, inputs=local_sites.each_file(files))
             policy = ONE_OWNER if place.policy is None else Policy.read(place.policy)
             own, private = own_share(place.engine), spec.privacy is not None
             sites = local_sites.read(files, column, options, own, private=private)

@@ -92,6 +92,8 @@ def test_every_other_command_and_python_take_them_too(splitfit, sites):
     model = package.fit({"n": "north", "s": Path("south")}, "y", drop=["time"], last_rows=15)
     assert_pooled(model.coefficients, *(each.tail(15) for each in sites.values()))
     assert len(model.predict("north/day-1?.csv*", time_column="time", last="3d")) == 30
+    with pytest.warns(UserWarning, match='--last-rows did nothing for "held"'):
+        package.fit({"n": "north", "held": rows(20, 3)}, "y", features=["a"], last_rows=15)
 
 
 def test_a_new_column_costs_no_row_unannounced(splitfit, sites):
@@ -104,6 +106,7 @@ def test_a_new_column_costs_no_row_unannounced(splitfit, sites):
 def test_what_would_mislead_is_refused(splitfit, sites):
     job = ("--target", "y", "--drop", "time")
     assert "given twice" in splitfit("fit", "north", "north/day-13.csv", *job).err
+    assert "one of the input" in splitfit("fit", "north", *job, "--out", "north/day-13.csv").err
     stale = splitfit("fit", "north", *job, "--time-column", "time", "--last", "1h")
     assert stale.status == 2
     assert '"north" has none of the rows with "time" from' in stale.err
@@ -114,7 +117,8 @@ def test_a_private_fit_keeps_to_the_window_and_saves_no_count_of_rows(sites, tmp
     pd.concat([old, old.head(7).assign(time="?")]).to_csv(tmp_path / "north/day-1.csv", index=False)
     bounds = {"ranges": dict.fromkeys("aby", (-9, 9))}
     job = {"epsilon": 50, "delta": 1e-6, "bounds": bounds, "time_column": "time", "last": "7d"}
-    model = package.fit([tmp_path / "north", tmp_path / "south"], "y", **job)
+    with pytest.warns(UserWarning, match="noisy"):
+        model = package.fit([tmp_path / "north", tmp_path / "south"], "y", **job)
     assert model.fit.rows == pytest.approx(140, abs=25)
     assert not any("readable" in warning for warning in model.fit.warnings)
 

@@ -50,4 +50,5 @@ def _as_iso(cell: str) -> str:
     month = date["month"] if date["month"].isdigit() else _MONTHS.index(date["month"].lower()) + 1
     hour, rest, half, zone, offset = clock.groups("")
     hours = int(hour) % 12 + 12 * (half == "PM") if half else int(hour)
-    return f"{date['year']}-{month:0>2}-{date['day']:0>2}T{hours:02}{rest}{offset or zone and 'Z'}"
+    zone = offset or ("Z" if zone else "")
+    return f"{date['year']}-{month:0>2}-{date['day']:0>2}T{hours:02}{rest}{zone}"
