@@ -21,10 +21,9 @@ _LONGEST_COPY_SECONDS = 5
 
 def is_being_written(descriptor: int, stamp: Stamp) -> bool:
     """Since it had that stamp. This waits for a file that was changed a moment ago."""
-    status = os.fstat(descriptor)
-    if _is_held_open(status):
+    if _is_held_open(descriptor):
         return True
-    until = time.monotonic() + _until_aged(status, QUIET_SECONDS)
+    until = time.monotonic() + _until_aged(os.fstat(descriptor), QUIET_SECONDS)
     while stamp_of(os.fstat(descriptor))[1:3] == stamp[1:3]:
         if time.monotonic() >= until:
             return False
@@ -48,18 +47,29 @@ def _until_aged(status: os.stat_result, seconds: float) -> float:
     return 0.0 if age < -_MOST_SKEW_SECONDS else min(max(seconds - age, 0.0), seconds)
 
 
-def _is_held_open(status: os.stat_result) -> bool:
+def _is_held_open(descriptor: int) -> bool:
     """For writing, by another process. Only Linux tells, and only of those that we may inspect."""
     # Our own may hold a temporary file that it has finished with.
-    own = str(os.getpid())
+    own, status = str(os.getpid()), os.fstat(descriptor)
+    name = _name_of(Path(f"/proc/self/fd/{descriptor}"))
     for process in filter(str.isdigit, _listed("/proc")):
         for number in _listed(f"/proc/{process}/fd") if process != own else ():
             link = Path(f"/proc/{process}/fd/{number}")
+            # The name comes first, since to look at another file could hang on a lost mount.
+            if _name_of(link) != name:
+                continue
             with suppress(OSError):
                 # The link's own mode says how the file was opened.
                 if link.lstat().st_mode & 0o200 and os.path.samestat(link.stat(), status):
                     return True
     return False
+
+
+def _name_of(link: Path) -> str:
+    try:
+        return link.readlink().name
+    except OSError:
+        return ""
 
 
 def _listed(folder: str) -> list[str]:
