@@ -99,7 +99,7 @@ def _slopes(loss: Loss, predictors: Array, targets: Array) -> Array:
     e, y = (np.pad(each, padding, "edge") for each in (predictors, targets))
     if isinstance(loss, KinkedLoss):
         least, greatest = loss.domain(y)
-        slopes = np.where(e > loss.kink(y), greatest, least)
+        slopes: Array = np.where(e > loss.kink(y), greatest, least)
     else:
         slopes = loss.slope(e, y)
     return slopes[: len(targets)]

@@ -56,6 +56,7 @@ def _best_seconds(
             fit = fit_here(spec, tables, device).fit
             best[device] = min(best[device], clock() - start)
         assert fit.status == "optimal"
+        assert fit.objective is not None
         objectives.append(fit.objective)
     assert np.allclose(objectives, objectives[0], rtol=1e-8, atol=0)
     return best
