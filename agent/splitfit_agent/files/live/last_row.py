@@ -42,6 +42,9 @@ class Ending:
         if ended and last.endswith("\0"):
             return ended  # A power cut leaves zeros where the last bytes should be.
         unended = bool(last.strip(" \t")) or (self._size - ended) % self._units.itemsize > 0
+        if not unended and not self._may_be_in_quotes(ended):
+            # What is blank may be the start of a row, and is then none yet.
+            return ended or self._size
         opening = b"".join(islice(self._text(self._size).blocks(), 2))
         if json_lines.is_json(opening):
             # An object shows its own end. One that is the whole file is no log's last line.
@@ -49,9 +52,6 @@ class Ending:
             return ended if is_cut else self._size
         if unended and not is_being_written():
             return ended if ended and self._looks_cut(ended, last) else self._size
-        if not unended and not self._may_be_in_quotes(ended):
-            # What is blank may be the start of a row, and is then none yet.
-            return ended or self._size
         if ended and self._may_be_in_quotes(ended) and (unended or is_being_written()):
             return self._before_open_quote(ended)
         return ended if unended else self._size
@@ -86,7 +86,7 @@ class Ending:
         return int(above[-lines]) if lines <= min(len(above), _MOST_LINES_IN_A_ROW) else ended
 
     def _text(self, size: int) -> Text:
-        return Text(self._source.up_to(size), self._encoding)
+        return Text(self._source.up_to(size), self._encoding or "utf-8")
 
     def _between(self, start: int, end: int) -> str:
         """Good enough to find quotes and separators in."""

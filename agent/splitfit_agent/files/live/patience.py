@@ -17,6 +17,7 @@ WAIT_SECONDS = 30.0
 # A name that has never been read may be mistyped.
 FIRST_WAIT_SECONDS = 15.0
 _POLL_SECONDS = 0.1
+_WAITING = '"%s" is missing or empty. Waiting up to %g s, in case it is being rotated.'
 
 
 def patiently(read: Callable[[], _Read], path: Path, *, known: bool) -> _Read:
@@ -30,7 +31,7 @@ def patiently(read: Callable[[], _Read], path: Path, *, known: bool) -> _Read:
                 if not longest or not (known or _may_be_rotating(path, error)):
                     raise
                 began = time.monotonic()
-                log.warning("%s Waiting up to %g s, in case it is being rotated.", error, longest)
+                log.warning(_WAITING, path, longest)
             if time.monotonic() - began > longest:
                 raise
         time.sleep(_POLL_SECONDS)
