@@ -16,6 +16,8 @@ from served import on_a_loop
 from splitfit_agent.files.data_file import DataFile
 from splitfit_agent.policy import ONE_OWNER
 from splitfit_agent.site import Site
+from splitfit_core.errors import SplitfitError
+from splitfit_core.job.rounds import Opening
 from splitfit_core.job.spec import FitSpec
 from splitfit_core.results.model import ModelResult
 from splitfit_simulations.harness.offline_fleet import FLEET, OfflineFleet
@@ -140,6 +142,22 @@ async def test_a_job_that_may_lose_a_site_goes_on_without_one_whose_file_stays_a
                 await federation.submit(QUICK, *files), stage="failed"
             )
             assert 'site "d": cannot read its file: no such file' in failed.error
+
+
+def test_a_record_with_no_snapshot_or_a_stale_one_resumes_on_the_same_cells_only(tmp_path):
+    log, opening = tmp_path / "log.csv", Opening("job", 1, SITES, SQUARED, "ann")
+
+    def after_a_restart(record, content):
+        log.write_bytes(content.encode())
+        return Site("north", DataFile(log), "cpu").describe(opening, record)[1]
+
+    rows = HEADER + text(0, 20)
+    begun = after_a_restart(None, rows)
+    upgraded = after_a_restart(replace(begun, snapshot=b""), rows)
+    assert after_a_restart(upgraded, rows + text(1, 1)).data == begun.data
+    assert after_a_restart(begun, rows.replace("\n", "\r\n")).data == begun.data
+    with pytest.raises(SplitfitError, match="its file has changed since the job began"):
+        after_a_restart(begun, HEADER + text(1, 21))
 
 
 def test_a_device_keeps_the_rows_of_its_first_check_in(tmp_path):
