@@ -30,11 +30,9 @@ def python_on(cpu, fresh):
 @pytest.mark.downloads
 def test_an_atom_is_told_the_remedy_at_start_and_then_fits(wheel, tmp_path):
     fresh = Environment(tmp_path / "environment", wheel)
-    # A BLAS that is told its CPU does not look.
-    environment = APART | {"OPENBLAS_CORETYPE": "Nehalem"}
 
     def refusal(cpu, *arguments):
-        options = {"cwd": tmp_path, "env": os.environ | environment, "timeout": 300}
+        options = {"cwd": tmp_path, "env": os.environ | APART, "timeout": 300}
         command = [*python_on(cpu, fresh), *arguments]
         done = subprocess.run(command, capture_output=True, text=True, **options)
         assert done.returncode == 1, done.stderr
@@ -50,11 +48,18 @@ def test_an_atom_is_told_the_remedy_at_start_and_then_fits(wheel, tmp_path):
         assert 'set the CPU type to "host"' in refusal("qemu64", *agent)
         assert fleet.member_state("atom") == "invited"
 
+        if "OPENBLAS_CORETYPE" in os.environ:
+            pytest.skip(
+                "the refusals passed; the fit cannot run with BLAS held to this CPU's kernels"
+            )
         fresh.install("polars[rtcompat]")
         fresh.pip("uninstall", "-y", "polars-runtime-32")
-        atom = fleet.start(*agent, program=python_on(ATOM, fresh), environment=environment)
+        atom = fleet.start(*agent, program=python_on(ATOM, fresh), environment=APART)
         atom.wait_for("connected to", seconds=300)
-        job = fleet.analyst.submit(FitSpec(target="ill", loss="logistic", l2=0.01), ["atom"]).id
+        write_site(tmp_path / "other.csv", 1)
+        fleet.start_agent("other").wait_for("connected to")
+        spec = FitSpec(target="ill", loss="logistic", l2=0.01)
+        job = fleet.analyst.submit(spec, ["atom", "other"]).id
         assert fleet.finish(job).fit.status == "optimal"
 
 

@@ -12,7 +12,7 @@ _BLOCK = 64
 def factor_of(matrix: Array, less: Array | None = None) -> Array:
     """Of matrix − lessᵀ·less. It may overwrite `matrix`, and raises LinAlgError if it fails."""
     if not is_installed("scipy"):
-        return np.linalg.cholesky(matrix if less is None else matrix - less.T @ less)
+        return np.asarray(np.linalg.cholesky(matrix if less is None else matrix - less.T @ less))
     from scipy.linalg import blas, lapack
 
     if less is not None:
