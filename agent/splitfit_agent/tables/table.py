@@ -7,7 +7,6 @@ from collections import Counter
 from collections.abc import Callable, Collection, Container, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import msgspec
 import numpy as np
@@ -15,23 +14,20 @@ import polars as pl
 from numpy.typing import NDArray
 
 from splitfit_agent.tables.column import (
-    EXACT_IN_FLOAT64,
     Cells,
     Column,
     as_series,
     is_categorical,
     tidy,
-    trimmed,
 )
 from splitfit_agent.tables.gathering import copy_columns
+from splitfit_agent.tables.in_memory import Values, as_array, fits_floats, tidy_cells
 from splitfit_agent.tables.row_numbers import concatenated
-from splitfit_agent.tables.written import Recorder, Written, marks_in, typed_forms
+from splitfit_agent.tables.written import Written
 from splitfit_core.columns.coding import folded, in_order, is_number, quoted
 from splitfit_core.columns.spellings import common_numbers
 from splitfit_core.errors import InputError, NoColumnError
 from splitfit_core.text import nearest
-
-Values = NDArray[Any] | Sequence[Any] | pl.Series
 
 _Packed = tuple[bytes, list[str], bool, tuple[str, ...], tuple[int, ...]]
 """A column's `Written`."""
@@ -64,7 +60,7 @@ class Table:
         self._written = list(written or [None] * len(cells))
         for position, column in enumerate(cells):
             if is_categorical(column):
-                self._cells[position], self._written[position] = _read(column)
+                self._cells[position], self._written[position] = tidy_cells(column)
         self._columns: dict[str, Column] = {}
         self.reread: Callable[[Sequence[str], bool], Table] | None = None
         """For `row_by_row`, if a file was read into this very table."""
@@ -82,7 +78,7 @@ class Table:
 
         The `lent` columns are not copied. They are finite floats, and must not change.
         """
-        arrays = {name: _as_array(name, values) for name, values in columns.items()}
+        arrays = {name: as_array(name, values) for name, values in columns.items()}
         lengths = {len(array) for array in arrays.values()}
         if len(lengths) > 1:
             raise InputError(
@@ -90,7 +86,7 @@ class Table:
                 shareable="its columns differ in length.",
             )
         rows = max(lengths, default=0)
-        floats = [name for name in arrays if name not in lent and _fits_floats(arrays[name])]
+        floats = [name for name in arrays if name not in lent and fits_floats(arrays[name])]
         # polars holds these copies without copying them again.
         copies = dict(zip(floats, np.empty((len(floats), rows)), strict=True))
         copy_columns([(copies[name], arrays[name]) for name in floats])
@@ -101,7 +97,7 @@ class Table:
             elif name in copies:
                 read.append((tidy(pl.Series(copies[name])), None))
             else:
-                read.append(_read(values))
+                read.append(tidy_cells(values))
         cells, written = [cells for cells, _ in read], [written for _, written in read]
         return cls(list(columns), cells, pl.Series(np.arange(rows) + 1), written)
 
@@ -304,46 +300,6 @@ class Table:
                 "for the lines above the header."
             )
         return f"the columns are {quoted(self.names, most=20)}."
-
-
-def _as_array(name: str, values: Values) -> NDArray[Any]:
-    array = np.asarray(values)
-    if array.ndim != 1:
-        raise InputError(f'column "{name}" has {array.ndim} dimensions, not 1.')
-    return array
-
-
-def _fits_floats(array: NDArray[Any]) -> bool:
-    if array.dtype.kind in "iu":
-        return max(-int(array.min(initial=0)), int(array.max(initial=0))) < EXACT_IN_FLOAT64
-    return array.dtype.kind in "bf"
-
-
-def _read(values: Values) -> tuple[pl.Series, Written]:
-    """Tidy cells of anything but an array of numbers."""
-    if isinstance(values, pl.Series) and (is_categorical(values) or values.dtype == pl.String):
-        text = values.cast(pl.String)
-        forms = marks_in(text)
-    else:
-        cells = list(map(_plain, values))
-        text = pl.Series([None if cell is None else str(cell) for cell in cells], dtype=pl.String)
-        forms = typed_forms(text, cells, values)
-    recorder = Recorder()
-    recorder.add({0: trimmed(text)}, {0: forms})
-    written = recorder.pop(0) or Written.blank(len(text))
-    return tidy(text), written.as_levels() if is_categorical(values) else written
-
-
-def _plain(cell: object) -> object:
-    """None for whatever NumPy or pandas marks as missing, and a number for a truth."""
-    if isinstance(cell, str):
-        return cell
-    if isinstance(cell, bool | np.bool_):
-        return int(cell)
-    if isinstance(cell, np.datetime64 | np.timedelta64):
-        return None if np.isnat(cell) else cell
-    # By name, as pandas need not be installed.
-    return None if type(cell).__name__ in ("NAType", "NaTType", "MaskedConstant") else cell
 
 
 def _pack(each: Written) -> _Packed:

@@ -205,6 +205,7 @@ def test_a_file_name_need_not_be_unicode(tmp_path):
     write(tmp_path, {os.fsdecode(b"\xff.csv"): "x,y\n1,1\n", "a.json": json.dumps({"x": 2})})
     table, snapshot = read_now(tmp_path, DETECT)
     assert sorted(values(table)) == [1, 2]
+    snapshot = msgspec.msgpack.decode(msgspec.msgpack.encode(snapshot), type=Snapshot)
     assert read_again(tmp_path, DETECT, snapshot).fingerprint() == table.fingerprint()
 
 
