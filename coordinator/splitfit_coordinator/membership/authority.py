@@ -11,7 +11,7 @@ from typing import Literal
 
 from cryptography import x509
 
-from splitfit_coordinator.membership.fleets import Fleets
+from splitfit_coordinator.membership.fleets import BARRED, Fleets
 from splitfit_coordinator.membership.issuer import Issuer
 from splitfit_coordinator.membership.schema import MIGRATIONS
 from splitfit_coordinator.membership.standing import Member, require_room
@@ -207,6 +207,8 @@ class Authority:
             raise NotAdmittedError(f"{whose} {lost}.")
         if member.state != "enrolled":
             how = "was revoked" if member.state == "revoked" else "has expired"
+            if holder.role == "device" and self.fleets.is_barred(holder.name):
+                how += BARRED
             raise NotAdmittedError(f"{whose} {how}.")
 
     def owner(self, holder: Holder) -> str:

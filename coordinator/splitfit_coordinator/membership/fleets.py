@@ -13,6 +13,8 @@ from splitfit_state.database import Database
 _SELECT = "SELECT name, 'device', state, fingerprint, expires FROM devices"
 _IN_GOOD_STANDING = "FROM devices WHERE fleet = ? AND state = 'enrolled' AND expires > ?"
 
+BARRED = " by name, so it can enrol again only with an empty state folder"
+
 
 @dataclass(frozen=True)
 class Roll:
@@ -88,6 +90,11 @@ class Fleets:
             change = "UPDATE devices SET state = 'revoked' WHERE fleet = ? AND state != 'revoked'"
             return sql.execute(change, (fleet,)).rowcount
 
+    def is_barred(self, name: str) -> bool:
+        """Whether the device was revoked by name, and not with its whole fleet."""
+        query = "SELECT 1 FROM devices WHERE name = ? AND barred"
+        return bool(self._database.select(query, [name]))
+
     def enter(self, guest: Holder, name: str, fingerprint: str, expires: float) -> None:
         """A key that is in good standing uses nothing up, so a device may always ask again."""
         with self._database.transaction() as sql:
@@ -95,12 +102,8 @@ class Fleets:
             if known is not None and known.fingerprint != fingerprint:
                 raise NotAdmittedError(f'another device is called "{name}".')
             if known is None or known.state != "enrolled":
-                if sql.execute(
-                    "SELECT 1 FROM devices WHERE name = ? AND barred", [name]
-                ).fetchone():
-                    raise NotAdmittedError(
-                        f'the device "{name}" was revoked, and needs an empty state folder.'
-                    )
+                if self.is_barred(name):
+                    raise NotAdmittedError(f'the device "{name}" was revoked{BARRED}.')
                 _use_token(sql, guest.invitation)
                 require_room(sql, name)
             sql.execute(

@@ -46,7 +46,7 @@ class FleetReport(Struct, frozen=True, kw_only=True):
     oldest: int = 0
     """How many sweeps before the last one the oldest of those was made."""
     left_out: dict[str, int] = field(default_factory=dict)
-    """Devices, by reason. The rest of those that are not covered were not heard in time."""
+    """The devices that are not covered, by reason."""
     scaled_on: int | None = None
     """How many devices' rows set the columns' scales."""
     scales: dict[str, float] = field(default_factory=dict)

@@ -89,6 +89,8 @@ def agent(
     token = _token(join, token_file, context, folder)
     options = read_options(reading)
     if check:
+        if once or keeper or install:
+            is_device(folder, token, once=once, keeper=keeper, installs=bool(install))
         _check(file, options, policy, folder, token, coordinator, device, install or [])
         return
     from splitfit.cli.running import agents

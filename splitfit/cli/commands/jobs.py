@@ -130,7 +130,7 @@ def _row(status: JobStatus) -> tuple[str, ...]:
     from splitfit_core.columns.coding import quoted
 
     if status.fleet and status.stage in ("running", "waiting"):
-        detail = status.held_up or f"{status.answered:,} of {status.needed:,} answers"
+        detail = status.held_up or f"{status.answered:,} of {status.needed:,} answers needed"
     elif status.absent:
         detail = f"waiting for {quoted(status.absent)} (not connected)"
     elif status.waiting_for:

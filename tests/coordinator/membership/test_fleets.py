@@ -115,7 +115,7 @@ async def test_a_later_token_takes_back_a_revoked_fleet_but_no_device_revoked_by
 
         later = authority.invite_fleet("f")
         await (await join(served, later, honest._folder)).check()
-        with pytest.raises(RefusedError, match="was revoked"):
+        with pytest.raises(RefusedError, match="only with an empty state folder"):
             await (await join(served, later, stolen._folder)).check()
         assert authority.fleets.enrolled("f") == {honest.name}
 

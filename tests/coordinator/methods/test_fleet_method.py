@@ -54,6 +54,7 @@ def covered_by(model, data, devices):
     parts = dict(zip(tables_of(data, devices), by_label(data.y, devices), strict=True))
     rows = np.concatenate([parts[name] for name in model.fit.site_names])
     assert model.fit.rows == len(rows)
+    assert sum(model.fit.fleet.left_out.values()) == devices - len(model.fit.site_names)
     return rows
 
 

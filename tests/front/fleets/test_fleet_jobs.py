@@ -239,6 +239,7 @@ async def test_options_that_do_not_suit_the_token_are_refused_before_it_is_spent
             (fleet, "d0.csv --install a=b:c", "nothing from --install"),
             (fleet, "d9.csv --once", 'cannot read "d9.csv"'),
             (fleet, "d0.csv --once --policy typo.toml", "min_rowz"),
+            (fleet, "--keeper --check", "cannot be a keeper"),
             (fleet, "--whoami", "is not enrolled"),
         ]:
             command = "agent", *flags.split(), "--state", "new", "--join", token

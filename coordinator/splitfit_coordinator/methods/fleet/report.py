@@ -12,6 +12,8 @@ from splitfit_core.fleet.sweeps import Census
 from splitfit_core.results.model import FleetReport, ModelResult, Progress
 from splitfit_core.text import counted
 
+_UNHEARD = "not heard in time"
+
 
 def model(
     standing: Standing, census: Census, history: Sequence[Progress], warnings: Sequence[str] = ()
@@ -29,7 +31,7 @@ def model(
         live=census.live,
         stale=sum(map(bool, ages.values())),
         oldest=max(ages.values(), default=0),
-        left_out={str(reason): n for reason, n in sorted(census.left_out.items()) if n},
+        left_out=_left_out(census, len(ages)),
         scaled_on=len(standing.scaled_on) or None,
         scales=scales,
     )
@@ -38,6 +40,13 @@ def model(
     return caveats.added(
         result.with_warnings(*_warnings(fleet, standing), *warnings, *withheld), outcome
     )
+
+
+def _left_out(census: Census, covered: int) -> dict[str, int]:
+    """Every enrolled device is either covered or counted here."""
+    counts = {str(reason): count for reason, count in sorted(census.left_out.items())}
+    counts[_UNHEARD] = census.enrolled - covered - sum(counts.values())
+    return {reason: count for reason, count in counts.items() if count > 0}
 
 
 def _warnings(fleet: FleetReport, standing: Standing) -> Iterator[str]:
@@ -55,4 +64,6 @@ def _warnings(fleet: FleetReport, standing: Standing) -> Iterator[str]:
         )
     if fleet.left_out:
         reasons = ", ".join(f"{reason} ({count:,})" for reason, count in fleet.left_out.items())
-        yield f"Devices left out: {reasons}."
+        advice = " With --coverage 1, sweeps wait for every live device."
+        could_wait = _UNHEARD in fleet.left_out and standing.outcome.problem.spec.coverage < 1
+        yield f"Devices left out: {reasons}." + advice * could_wait
