@@ -47,6 +47,9 @@ class _HungUpError(Exception):
     """The device ended its side of the call, or does not follow it."""
 
 
+_BROKEN_OFF = (_HungUpError, TimeoutError, grpc.aio.BaseError)
+
+
 class CheckIns:
     """Make and use it on one event loop, and close it after the server has stopped."""
 
@@ -68,6 +71,11 @@ class CheckIns:
         self._threads.shutdown(cancel_futures=True)
 
     async def _check_in(self, _: AsyncIterator[FromDevice], context: Context) -> None:
+        # Read first: gRPC reports a refusal that crosses the device's write as an internal error.
+        try:
+            hello = await _hello(context)
+        except _BROKEN_OFF:
+            await context.abort(grpc.StatusCode.UNAVAILABLE, "the check-in broke off")
         holder = await self._server.member(context, "device")
         device, fleet = holder.name, holder.fleet
         assert fleet is not None
@@ -78,7 +86,8 @@ class CheckIns:
             await context.abort(grpc.StatusCode.RESOURCE_EXHAUSTED, limit)
         # Left to the first write, the headers could be sent a second time by an abort.
         await context.send_initial_metadata(())
-        visit = self._in_hand[device] = asyncio.create_task(self._visit(fleet, device, context))
+        visit = asyncio.create_task(self._visit(fleet, device, hello, context))
+        self._in_hand[device] = visit
         try:
             await asyncio.wait([visit])
         finally:
@@ -93,14 +102,12 @@ class CheckIns:
             log.error('the check-in of "%s" failed: %s', device, error)
             reason = f"it {error.shareable}"
         else:
-            broke = isinstance(error, _HungUpError | TimeoutError | grpc.aio.BaseError)
-            level = logging.DEBUG if broke else logging.ERROR
+            level = logging.DEBUG if isinstance(error, _BROKEN_OFF) else logging.ERROR
             log.log(level, 'the check-in of "%s" broke off', device, exc_info=error)
             reason = "the check-in broke off"
         await context.abort(grpc.StatusCode.UNAVAILABLE, reason)
 
-    async def _visit(self, fleet: str, device: str, context: Context) -> None:
-        hello = await _hello(context)
+    async def _visit(self, fleet: str, device: str, hello: DeviceHello, context: Context) -> None:
         published = self._publishing.published(fleet)
         if published is not None and published.digest != hello.model:
             await _deliver(published, context)
