@@ -12,6 +12,7 @@ from splitfit_agent.membership.identity import Identity
 from splitfit_core.errors import SplitfitError
 from splitfit_proto.messages.check_in_pb2 import DeviceHello, FromDevice, Goodbye, ToDevice
 from splitfit_proto.services.check_in_pb2_grpc import DevicesStub
+from splitfit_proto.transport.channels import ADMITTED
 from splitfit_proto.transport.limits import MAX_PUBLISHED_BYTES
 
 Answer = Callable[[list[ToDevice]], Iterable[FromDevice]]
@@ -35,7 +36,9 @@ async def check_in(folder: Path, identity: Identity, answer: Answer, *, stays: b
 
     async with identity.channel() as channel:
         call = DevicesStub(channel).CheckIn()
-        await _write(call, hello())
+        # gRPC reports a refusal that crosses a write as an internal error, with no reason.
+        if await _is_admitted(call):
+            await _write(call, hello())
         while not (message := await _read(call)).HasField("goodbye"):
             if message.HasField("sweep"):
                 for part in await asyncio.to_thread(answer, [message, *await _chunks(call)]):
@@ -50,6 +53,14 @@ async def check_in(folder: Path, identity: Identity, answer: Answer, *, stays: b
         # To hang up first would cancel the call at the coordinator.
         await call.code()
         return message.goodbye
+
+
+async def _is_admitted(call: _Call) -> bool:
+    try:
+        async with asyncio.timeout(_MESSAGE_SECONDS):
+            return ADMITTED in await call.initial_metadata()
+    except TimeoutError:
+        raise BrokenOffError("the coordinator stopped answering.") from None
 
 
 async def _chunks(call: _Call, most: int | None = None) -> list[ToDevice]:

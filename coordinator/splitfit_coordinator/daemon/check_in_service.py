@@ -27,6 +27,7 @@ from splitfit_proto.messages.check_in_pb2 import (
 )
 from splitfit_proto.messages.stream_pb2 import Chunk
 from splitfit_proto.transport import limits
+from splitfit_proto.transport.channels import ADMITTED
 from splitfit_proto.transport.chunks import WORD_BYTES
 from splitfit_proto.transport.replies import IncomingReply
 from splitfit_proto.transport.sweeps import cut_sweep
@@ -45,9 +46,6 @@ _SWEEPS_KEPT_CUT = 16
 
 class _HungUpError(Exception):
     """The device ended its side of the call, or does not follow it."""
-
-
-_BROKEN_OFF = (_HungUpError, TimeoutError, grpc.aio.BaseError)
 
 
 class CheckIns:
@@ -71,11 +69,6 @@ class CheckIns:
         self._threads.shutdown(cancel_futures=True)
 
     async def _check_in(self, _: AsyncIterator[FromDevice], context: Context) -> None:
-        # Read first: gRPC reports a refusal that crosses the device's write as an internal error.
-        try:
-            hello = await _hello(context)
-        except _BROKEN_OFF:
-            await context.abort(grpc.StatusCode.UNAVAILABLE, "the check-in broke off")
         holder = await self._server.member(context, "device")
         device, fleet = holder.name, holder.fleet
         assert fleet is not None
@@ -84,10 +77,8 @@ class CheckIns:
         elif len(self._in_hand) >= limits.MAX_CHECK_INS:
             limit = f"splitfit's limit (MAX_CHECK_INS) is {limits.MAX_CHECK_INS:,} at once."
             await context.abort(grpc.StatusCode.RESOURCE_EXHAUSTED, limit)
-        # Left to the first write, the headers could be sent a second time by an abort.
-        await context.send_initial_metadata(())
-        visit = asyncio.create_task(self._visit(fleet, device, hello, context))
-        self._in_hand[device] = visit
+        await context.send_initial_metadata([(ADMITTED, "yes")])
+        visit = self._in_hand[device] = asyncio.create_task(self._visit(fleet, device, context))
         try:
             await asyncio.wait([visit])
         finally:
@@ -102,12 +93,14 @@ class CheckIns:
             log.error('the check-in of "%s" failed: %s', device, error)
             reason = f"it {error.shareable}"
         else:
-            level = logging.DEBUG if isinstance(error, _BROKEN_OFF) else logging.ERROR
+            broke = isinstance(error, _HungUpError | TimeoutError | grpc.aio.BaseError)
+            level = logging.DEBUG if broke else logging.ERROR
             log.log(level, 'the check-in of "%s" broke off', device, exc_info=error)
             reason = "the check-in broke off"
         await context.abort(grpc.StatusCode.UNAVAILABLE, reason)
 
-    async def _visit(self, fleet: str, device: str, hello: DeviceHello, context: Context) -> None:
+    async def _visit(self, fleet: str, device: str, context: Context) -> None:
+        hello = await _hello(context)
         published = self._publishing.published(fleet)
         if published is not None and published.digest != hello.model:
             await _deliver(published, context)

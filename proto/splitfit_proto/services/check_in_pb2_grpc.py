@@ -46,6 +46,7 @@ class DevicesServicer:
 
     def CheckIn(self, request_iterator, context):
         """A new check-in under a device's name ends the one that is under way.
+        The device writes nothing until it has the header "splitfit-admitted".
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

@@ -37,13 +37,17 @@ class DevicesStub:
     @_typing.overload
     def __new__(cls, channel: _aio.Channel) -> DevicesAsyncStub: ...
     CheckIn: _grpc.StreamStreamMultiCallable[_check_in_pb2.FromDevice, _check_in_pb2.ToDevice]
-    """A new check-in under a device's name ends the one that is under way."""
+    """A new check-in under a device's name ends the one that is under way.
+    The device writes nothing until it has the header "splitfit-admitted".
+    """
 
 @_typing.type_check_only
 class DevicesAsyncStub(DevicesStub):
     def __init__(self, channel: _aio.Channel) -> None: ...
     CheckIn: _aio.StreamStreamMultiCallable[_check_in_pb2.FromDevice, _check_in_pb2.ToDevice]  # type: ignore[assignment]
-    """A new check-in under a device's name ends the one that is under way."""
+    """A new check-in under a device's name ends the one that is under way.
+    The device writes nothing until it has the header "splitfit-admitted".
+    """
 
 class DevicesServicer(metaclass=_abc_1.ABCMeta):
     @_abc_1.abstractmethod
@@ -52,6 +56,8 @@ class DevicesServicer(metaclass=_abc_1.ABCMeta):
         request_iterator: _MaybeAsyncIterator[_check_in_pb2.FromDevice],
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_check_in_pb2.ToDevice], _abc.AsyncIterator[_check_in_pb2.ToDevice]]:
-        """A new check-in under a device's name ends the one that is under way."""
+        """A new check-in under a device's name ends the one that is under way.
+        The device writes nothing until it has the header "splitfit-admitted".
+        """
 
 def add_DevicesServicer_to_server(servicer: DevicesServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

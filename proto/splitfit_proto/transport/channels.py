@@ -20,6 +20,9 @@ os.environ.setdefault("GRPC_DNS_RESOLVER", "native")
 
 Options = list[tuple[str, int | str]]
 
+ADMITTED = "splitfit-admitted"
+"""The header that tells a device to begin its check-in."""
+
 MAX_BACKOFF_SECONDS = 5
 
 # Often enough for a NAT that forgets an idle connection after a minute.
