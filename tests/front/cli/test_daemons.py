@@ -104,8 +104,9 @@ def test_a_running_job_keeps_its_rows_and_the_next_reads_the_new_file(fleet):
     assert after.coefficients == pytest.approx(fit_here(fleet, QUICK).coefficients)
 
 
-def test_a_file_that_goes_missing_fails_the_job_and_not_the_agent(fleet):
+def test_a_file_that_cannot_be_read_fails_the_job_and_not_the_agent(fleet):
     (fleet.root / "north.csv").rename(fleet.root / "away")
+    (fleet.root / "north.csv").write_text("a,b\n1,2,3\n4,5\n")
     with pytest.raises(InputError, match='site "north": cannot read its file'):
         fit(fleet, QUICK)
     (fleet.root / "away").rename(fleet.root / "north.csv")
@@ -149,10 +150,10 @@ def test_a_second_daemon_on_the_same_folder_or_port_refuses_and_changes_nothing(
 
 def test_a_bad_file_spends_no_token_and_a_json_log_ends_in_json(fleet):
     token = fleet.invite("careless")
-    arguments = ["agent", "typo.csv", "--state", "careless", "--join", token]
+    arguments = ["agent", "typo/site.csv", "--state", "careless", "--join", token]
     ended = run(*arguments, "--log-format", "json", cwd=fleet.root)
     assert ended.returncode == 2
-    assert 'cannot read "typo.csv"' in json.loads(ended.stderr)["message"]
+    assert 'cannot read "typo/site.csv"' in json.loads(ended.stderr)["message"]
     assert fleet.member_state("careless") == "invited"
 
 

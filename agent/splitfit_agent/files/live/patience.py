@@ -15,7 +15,7 @@ _Read = TypeVar("_Read")
 
 WAIT_SECONDS = 30.0
 # A name that has never been read may be mistyped.
-FIRST_WAIT_SECONDS = 15.0
+FIRST_WAIT_SECONDS = 10.0
 _POLL_SECONDS = 0.1
 _WAITING = '"%s" is missing or empty. Waiting up to %g s, in case it is being rotated.'
 
