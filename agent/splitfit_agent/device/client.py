@@ -58,7 +58,7 @@ async def check_in(folder: Path, identity: Identity, answer: Answer, *, stays: b
 async def _is_admitted(call: _Call) -> bool:
     try:
         async with asyncio.timeout(_MESSAGE_SECONDS):
-            return ADMITTED in await call.initial_metadata()
+            return any(key == ADMITTED for key, _ in await call.initial_metadata())
     except TimeoutError:
         raise BrokenOffError("the coordinator stopped answering.") from None
 
