@@ -1,7 +1,7 @@
-"""Which of the two distributions this is: splitfit, or the small splitfit-agent."""
+"""What is installed: splitfit or the small splitfit-agent, and extensions."""
 
 from contextlib import suppress
-from importlib.metadata import Distribution, PackageNotFoundError, distribution
+from importlib.metadata import Distribution, PackageNotFoundError, distribution, entry_points
 
 from splitfit_core.errors import SplitfitError
 
@@ -11,6 +11,14 @@ _REMOVE = "pip uninstall -y splitfit splitfit-agent"
 
 def name_and_version() -> str:
     return next((f"{each.name} {each.version}" for each in _installed()), "splitfit, not installed")
+
+
+def load_extensions() -> None:
+    # That module imports NumPy, which a device with nothing to do should not wait for.
+    if entry_points(group="splitfit.extensions"):
+        from splitfit.extensions import load_installed
+
+        load_installed()
 
 
 def refuse_a_mixture() -> None:

@@ -5,22 +5,13 @@ import logging
 import os
 import traceback
 from datetime import UTC, datetime
-from typing import Annotated, Literal
-
-from typer import Option
+from typing import Literal
 
 from splitfit_core.errors import InputError
 from splitfit_core.text import printable
 
 LogFormat = Literal["plain", "json"]
 LogLevel = Literal["debug", "info", "warning", "error"]
-
-LogFormatOption = Annotated[
-    LogFormat, Option(envvar="SPLITFIT_LOG_FORMAT", help="json writes one object to a line.")
-]
-LogLevelOption = Annotated[
-    LogLevel, Option(envvar="SPLITFIT_LOG_LEVEL", help="The least that is logged.")
-]
 
 _OUR_PACKAGES = ("splitfit", "splitfit_agent", "splitfit_coordinator")
 

@@ -9,9 +9,8 @@ from collections.abc import Callable, Coroutine, Iterator
 from contextlib import contextmanager, suppress
 from typing import NoReturn
 
-import typer
-
 from splitfit.cli.logs import LogFormat
+from splitfit.cli.terminal import AlreadyToldError
 from splitfit_core.errors import InputError, SplitfitError
 
 log = logging.getLogger(__name__)
@@ -69,7 +68,7 @@ def last_words(log_format: LogFormat) -> Iterator[None]:
         expected = isinstance(error, SplitfitError)
         message = str(error) if expected else f"unexpected {type(error).__name__}"
         log.error(message, exc_info=not expected)
-        raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
+        raise AlreadyToldError(2 if isinstance(error, InputError) else 1) from None
 
 
 def _handle(number: signal.Signals, stop: Callable[[signal.Signals], None]) -> None:

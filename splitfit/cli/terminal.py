@@ -20,3 +20,10 @@ def discard(stream: TextIO) -> None:
     sink = os.open(os.devnull, os.O_WRONLY)
     os.dup2(sink, stream.fileno())
     os.close(sink)
+
+
+class AlreadyToldError(Exception):
+    """The command has logged why it ends."""
+
+    def __init__(self, status: int) -> None:
+        self.status = status

@@ -28,7 +28,7 @@ _BOUNDS = {"ranges": dict.fromkeys("abc", (-5, 5)), "levels": {"ill": ["0", "1"]
 
 def libraries_in(process):
     maps = Path(f"/proc/{process.child.pid}/maps").read_text()
-    return set(re.findall(r"site-packages/_?(polars|torch|scipy)", maps))
+    return set(re.findall(r"site-packages/_?(polars|torch|scipy|pydantic)", maps))
 
 
 @pytest.fixture(scope="module")
@@ -83,7 +83,8 @@ def test_a_certified_fit_beside_a_full_agent_and_its_predictions(fleet, small):
     assert "splitfit.fit is not part of splitfit-agent" in printed.stderr
 
     # Neither held these until it was given work.
-    assert fleet.idle == {"small": set(), "full": set()}
+    assert fleet.idle["small"] == set()
+    assert fleet.idle["full"] <= {"pydantic"}
     assert libraries_in(fleet.daemons["small"]) == {"polars"}
     assert libraries_in(fleet.daemons["full"]) >= {"polars", "torch"}
 

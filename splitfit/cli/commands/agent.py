@@ -1,7 +1,6 @@
 """splitfit agent"""
 
 import json
-import logging
 import os
 from collections.abc import Callable
 from contextlib import suppress
@@ -14,10 +13,12 @@ from typer import Argument, Option
 from splitfit.cli.commands.members import COORDINATOR, TOKEN_FILE, TOKEN_VARIABLE, read_token
 from splitfit.cli.flags.declared import ReadingFlags
 from splitfit.cli.flags.installing import installed_from
+from splitfit.cli.flags.log_options import LogFormatOption, LogLevelOption
 from splitfit.cli.flags.settings_file import Config
 from splitfit.cli.flags.state_folder import State, default_state
-from splitfit.cli.logs import LogFormatOption, LogLevelOption, silence_grpc, start_logging
-from splitfit_agent.files.read_options import DETECT, ReadOptions
+from splitfit.cli.logs import silence_grpc
+from splitfit.cli.running import afresh
+from splitfit_agent.files.read_options import ReadOptions
 from splitfit_core.errors import InputError, SplitfitError
 from splitfit_core.text import aligned
 
@@ -75,13 +76,12 @@ def agent(
     With a fleet's token it is a device, and checks in from time to time.
     """
     silence_grpc()
-    from splitfit.cli.stopping import last_words
     from splitfit.inputs.reading import read_options
-    from splitfit_agent.daemon.roles import is_device
-    from splitfit_agent.membership.identity import Identity
 
     folder = state or default_state("agent")
     if whoami:
+        from splitfit_agent.membership.identity import Identity
+
         print(json.dumps(Identity.load(folder).whoami(), indent=2))
         return
     if file is None and not install and not keeper:
@@ -90,23 +90,18 @@ def agent(
     options = read_options(reading)
     if check:
         if once or keeper or install:
+            from splitfit_agent.daemon.roles import is_device
+
             is_device(folder, token, once=once, keeper=keeper, installs=bool(install))
         _check(file, options, policy, folder, token, coordinator, device, install or [])
         return
+    place = folder, file, options, policy, token, coordinator, device
+    parsed = afresh.AgentOptions(*place, log_format, log_level, install or [], once, keeper)
+    if context.obj:  # The process is the command's own, and not a program's that called it.
+        afresh.start_again(parsed)
     from splitfit.cli.running import agents
 
-    settings = agents.Settings(
-        folder, file, options, policy, token, coordinator, device, log_format, log_level
-    )
-    start_logging(log_format, log_level, holds_data=True)
-    if file is None and options != DETECT:
-        logging.getLogger(__name__).warning("the reading options do nothing without a FILE.")
-    with last_words(log_format):
-        in_a_fleet = is_device(folder, token, once=once, keeper=keeper, installs=bool(install))
-    if in_a_fleet:
-        agents.run_device(settings, once=once)
-    else:
-        agents.run_agent(settings, install or [], keeper=keeper)
+    agents.run(parsed)
 
 
 def _token(join: str | None, file: Path | None, context: typer.Context, folder: Path) -> str | None:

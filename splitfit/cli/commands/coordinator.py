@@ -7,9 +7,10 @@ from typing import Annotated
 
 from typer import Option
 
+from splitfit.cli.flags.log_options import LogFormatOption, LogLevelOption
 from splitfit.cli.flags.settings_file import Config
 from splitfit.cli.flags.state_folder import State, default_state
-from splitfit.cli.logs import LogFormatOption, LogLevelOption, silence_grpc, start_logging
+from splitfit.cli.logs import silence_grpc, start_logging
 
 _DEFAULT_LISTEN = "127.0.0.1:7447"
 _MACOS_OPEN_MAX = 10_240

@@ -4,18 +4,19 @@ import asyncio
 import glob
 import logging
 import os
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from splitfit.cli.flags.installing import installed_from
-from splitfit.cli.logs import LogFormat, LogLevel
+from splitfit.cli.logs import start_logging
 from splitfit.cli.processor import cpu_flags
 from splitfit.cli.running import rehearsal
+from splitfit.cli.running.afresh import AgentOptions
 from splitfit.cli.stopping import exiting_on_signal, last_words, serve_until_signal
+from splitfit_agent.daemon.roles import is_device
 from splitfit_agent.files.live.patience import patiently
-from splitfit_agent.files.read_options import ReadOptions
+from splitfit_agent.files.read_options import DETECT
 from splitfit_agent.files.source import MissingError
 from splitfit_agent.membership.identity import FILE_NAME
 from splitfit_core.errors import InputError
@@ -28,18 +29,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class Settings:
-    folder: Path
-    file: Path | None
-    reading: ReadOptions
-    policy: Path | None
-    token: str | None
-    coordinator: str | None
-    device: str
-    log_format: LogFormat
-    log_level: LogLevel
-
+class Settings(AgentOptions):
     def data_file(self) -> "DataFile":
         from splitfit_agent.files.data_file import DataFile
 
@@ -56,6 +46,22 @@ class Settings:
         from splitfit_agent.policy import DEFAULT, Policy
 
         return DEFAULT if self.policy is None else Policy.read(self.policy)
+
+
+def run(options: AgentOptions) -> None:
+    settings = Settings(**vars(options))
+    install, once, keeper = settings.install, settings.once, settings.keeper
+    start_logging(settings.log_format, settings.log_level, holds_data=True)
+    if settings.file is None and settings.reading != DETECT:
+        log.warning("the reading options do nothing without a FILE.")
+    with last_words(settings.log_format):
+        in_a_fleet = is_device(
+            settings.folder, settings.token, once=once, keeper=keeper, installs=bool(install)
+        )
+    if in_a_fleet:
+        run_device(settings, once)
+    else:
+        run_agent(settings, install, keeper)
 
 
 def run_agent(settings: Settings, install: list[str], keeper: bool) -> None:
