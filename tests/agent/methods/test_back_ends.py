@@ -164,6 +164,11 @@ def test_a_small_site_takes_part_in_a_private_fit(small):
     assert model.coefficients == pytest.approx(run(plain, *halves(data)).coefficients, abs=0.1)
 
 
+def test_a_small_site_takes_part_in_a_covariance(small):
+    spec = FitSpec(target="", method="covariance", l1=0.1)
+    assert_alike(spec, halves(generate(11, "squared", 80, 4)), small)
+
+
 def test_what_needs_torch_is_refused_by_name_at_the_start(small, monkeypatch):
     monkeypatch.setitem(losses.LOSSES, "mine", losses.LossRule("real", np.asarray, float, own=1))
     small.open(columns_of(generate(0, "squared")))

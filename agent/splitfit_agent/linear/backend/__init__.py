@@ -3,10 +3,11 @@
 What the standard lacks is in this folder, and only here do the two back ends part ways.
 """
 
+from functools import cache
+from importlib import import_module
 from typing import Any, TypeAlias
 
 import numpy as np
-from array_api_compat import array_namespace
 from numpy.typing import NDArray
 
 Tensor: TypeAlias = Any
@@ -17,13 +18,18 @@ quiet = np.errstate(all="ignore")
 
 
 def is_numpy(x: Tensor) -> bool:
-    return isinstance(x, np.ndarray | np.generic)
+    return isinstance(x, (np.ndarray, np.generic))
 
 
 def namespace(x: Tensor) -> Any:
     """The standard's functions for x's back end."""
     # NumPy 2 follows the standard as it is, and its own `clip` is far faster than the wrapper's.
-    return np if is_numpy(x) else array_namespace(x)
+    return np if is_numpy(x) else _torch_namespace()
+
+
+@cache
+def _torch_namespace() -> Any:
+    return import_module("array_api_compat.torch")
 
 
 def to_numpy(x: Tensor) -> NDArray[Any]:
