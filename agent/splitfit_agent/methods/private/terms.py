@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from splitfit_agent.linear.backend import quiet
+from splitfit_agent.linear.backend import namespace, quiet, to_numpy
 from splitfit_agent.linear.losses import built_in_loss, own_loss
 from splitfit_agent.linear.losses.kinds import KinkedLoss, Loss
 from splitfit_agent.methods.private.noise import UNIT, Integers
@@ -99,10 +99,10 @@ def _slopes(loss: Loss, predictors: Array, targets: Array) -> Array:
     e, y = (np.pad(each, padding, "edge") for each in (predictors, targets))
     if isinstance(loss, KinkedLoss):
         least, greatest = loss.domain(y)
-        slopes: Array = np.where(e > loss.kink(y), greatest, least)
+        slopes = namespace(e).where(e > loss.kink(y), greatest, least)
     else:
         slopes = loss.slope(e, y)
-    return slopes[: len(targets)]
+    return to_numpy(slopes)[: len(targets)]
 
 
 def _standardised(workspace: Workspace, inputs: Arrays) -> _Rows:
