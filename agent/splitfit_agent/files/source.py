@@ -15,7 +15,8 @@ from splitfit_agent.files import file_limits
 from splitfit_agent.files.marks import Mark, rotations_of, stamp_of
 from splitfit_core.errors import AbsentError, InputError
 
-BLOCK_BYTES = 2**20
+# Reading holds several copies of a block, which shows in a small agent's peak memory.
+BLOCK_BYTES = 2**17
 CUT_SHORT = "its gzip data is damaged or cut short."
 _CHANGED = "it changed as it was read; write it under another name, then rename it."
 

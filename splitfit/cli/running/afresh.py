@@ -19,6 +19,8 @@ from splitfit_agent.files.read_options import ReadOptions
 from splitfit_core.libraries import is_full
 
 _HANDED_OVER = "_SPLITFIT_SETTINGS_FD"
+# polars' allocator then gives pages back at once, and not while the first round is under way.
+_FRUGAL = {"_RJEM_MALLOC_CONF": "narenas:1,dirty_decay_ms:0,muzzy_decay_ms:0"}
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,7 @@ def start_again(options: AgentOptions) -> None:
     with suppress(OSError), os.fdopen(os.memfd_create("settings", 0), "w") as settings:
         json.dump(msgspec.to_builtins(options, enc_hook=str), settings)
         settings.seek(0)
-        environment = os.environ | {_HANDED_OVER: str(settings.fileno())}
+        environment = _FRUGAL | os.environ | {_HANDED_OVER: str(settings.fileno())}
         os.execve(sys.executable, [sys.executable, *sys.orig_argv[1:]], environment)
 
 

@@ -1,6 +1,8 @@
 """A freshly installed small agent's disk and memory, against its limits and a full agent."""
 
+import re
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -35,6 +37,7 @@ def ratios() -> Iterator[Ratio]:
         assert (fit.status, fit.rows) == ("optimal", 2 * ROWS)
         peak, full_peak = small.peak_mib(), full.peak_mib()
         after, full_after = _resident(small), _resident(full)
+        own, full_own = _anonymous(small), _anonymous(full)
 
     work = f"A small agent's peak, {ROWS:,} × {COLUMNS}"
     yield Ratio("A small agent, idle", idle, "its limit", _MOST_IDLE_MIB, "MiB", 1)
@@ -42,6 +45,7 @@ def ratios() -> Iterator[Ratio]:
     yield Ratio("A small agent, idle", idle, "a full agent", full_idle, "MiB")
     yield Ratio(work, peak, "a full agent", full_peak, "MiB")
     yield Ratio("A small agent after that job", after, "a full agent", full_after, "MiB")
+    yield Ratio("Of that, not backed by files", own, "a full agent", full_own, "MiB")
 
 
 def _rows(seed: int) -> pl.DataFrame:
@@ -49,6 +53,12 @@ def _rows(seed: int) -> pl.DataFrame:
     x = random.normal(size=(COLUMNS, ROWS))
     y = (x[:5].sum(0) + random.logistic(size=ROWS) > 0).astype(int)
     return pl.DataFrame({f"x{number}": column for number, column in enumerate(x)} | {"y": y})
+
+
+def _anonymous(agent: Process) -> float:
+    """The rest is libraries' pages. How many are mapped depends on the system's page cache."""
+    status = Path(f"/proc/{agent.child.pid}/status").read_text()
+    return int(re.findall(r"RssAnon:\s*(\d+) kB", status)[0]) / 1024
 
 
 def _resident(agent: Process) -> float:
