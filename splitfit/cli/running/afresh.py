@@ -20,6 +20,7 @@ from splitfit_core.libraries import is_full
 
 _HANDED_OVER = "_SPLITFIT_SETTINGS_FD"
 # polars' allocator then gives pages back at once, and not while the first round is under way.
+# It overrides the inherited value, which any program that has imported polars leaves.
 _FRUGAL = {"_RJEM_MALLOC_CONF": "narenas:1,dirty_decay_ms:0,muzzy_decay_ms:0"}
 
 
@@ -47,7 +48,7 @@ def start_again(options: AgentOptions) -> None:
     with suppress(OSError), os.fdopen(os.memfd_create("settings", 0), "w") as settings:
         json.dump(msgspec.to_builtins(options, enc_hook=str), settings)
         settings.seek(0)
-        environment = _FRUGAL | os.environ | {_HANDED_OVER: str(settings.fileno())}
+        environment = os.environ | _FRUGAL | {_HANDED_OVER: str(settings.fileno())}
         os.execve(sys.executable, [sys.executable, *sys.orig_argv[1:]], environment)
 
 
