@@ -9,7 +9,11 @@ from pathlib import Path
 
 from splitfit_simulations.harness.processes import SPLITFIT
 
-_IMPORTED = ["splitfit.cli", "splitfit_agent.daemon.device", "splitfit_agent.daemon.device_worker"]
+_IMPORTED = [
+    *("torch", "array_api_compat.torch", "splitfit.cli.application"),
+    *("splitfit_agent.daemon.device", "splitfit_agent.daemon.device_worker"),
+    *("splitfit_agent.files.data_file", "splitfit_agent.methods.fleet.pull"),
+]
 
 
 def wake(

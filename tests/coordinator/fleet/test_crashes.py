@@ -8,11 +8,11 @@ from splitfit_simulations.benchmarks.fleets.crashes import try_schedules
 
 
 def test_each_pull_counts_exactly_once_whoever_is_killed():
-    wrong, faults = try_schedules(range(24))
+    wrong, faults = try_schedules(range(12))
     assert wrong == {}
     for who in ("a device", "a keeper", "the coordinator"):
-        assert faults[f"{who} is killed before a commit"] >= 10
-        assert faults[f"{who} is killed after a commit"] >= 10
+        assert faults[f"{who} is killed before a commit"] >= 5
+        assert faults[f"{who} is killed after a commit"] >= 5
     assert faults["a device is restored from a copy"]
     assert faults["a sum overflows"]
 

@@ -228,7 +228,7 @@ async def test_only_a_device_in_good_standing_checks_in(tmp_path, monkeypatch):
 async def test_options_that_do_not_suit_the_token_are_refused_before_it_is_spent(
     tmp_path, splitfit, monkeypatch
 ):
-    monkeypatch.setattr("splitfit.cli.commands.agent.start_logging", lambda *_, **__: None)
+    monkeypatch.setattr("splitfit.cli.running.agents.start_logging", lambda *_, **__: None)
     async with fleet_of(tmp_path, devices=1, keeper=False) as meters:
         ordinary, fleet = meters.coordinator.authority.invite("north", "agent"), meters.token
         (tmp_path / "typo.toml").write_text("min_rowz = 3")

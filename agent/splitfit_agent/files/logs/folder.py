@@ -178,7 +178,7 @@ def _partial_columns(path: Path, table: Table, files: list[_File]) -> Iterator[s
 def _copies(files: list[_File]) -> Iterator[str]:
     alike: dict[bytes, list[str]] = {}
     for each in files:
-        alike.setdefault(each.mark.digest, []).append(str(each.path))
+        alike.setdefault(each.mark.digest, []).append(each.path.name)
     for names in [names for names in alike.values() if len(names) > 1][:_MOST_NOTES]:
         yield f"{quoted(names)} are the same, and the rows of each count; remove any copy."
 
