@@ -136,7 +136,7 @@ class _Device:
 
     def _answer(self, messages: list[ToDevice]) -> Iterable[FromDevice]:
         if self._worker is None:
-            # torch takes seconds to import, and most check-ins have no use for it.
+            # Its libraries are slow to import, and most check-ins have no use for them.
             from splitfit_agent.daemon.device_worker import DeviceWorker
 
             try:

@@ -1,4 +1,4 @@
-"""The part of a device that computes: a sweep's messages in, its reply's out. It needs torch."""
+"""The part of a device that computes: a sweep's messages in, its reply's out."""
 
 import logging
 from collections.abc import Callable, Collection

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from splitfit_agent.membership.identity import FILE_NAME, Identity
+from splitfit_agent.membership.refusals import refuse_device_as_keeper
 from splitfit_core.errors import InputError
 from splitfit_proto.transport.tokens import Token
 
@@ -22,10 +23,8 @@ def is_device(folder: Path, token: str | None, *, once: bool, keeper: bool, inst
             "--once is for a fleet's devices, since an ordinary job waits for every site; "
             "`splitfit invite NAME --fleet` makes a token for devices."
         )
-    if role == "device" and keeper:
-        raise InputError(
-            "a fleet's device cannot be a keeper; give it an ordinary token (splitfit invite NAME)."
-        )
+    if keeper:
+        refuse_device_as_keeper(role)
     if role == "device" and installs:
         raise InputError("a fleet's job uses a device's FILE, and nothing from --install.")
     return role == "device"

@@ -2,7 +2,6 @@
 
 import asyncio
 from collections.abc import Callable, Iterable
-from contextlib import suppress
 from pathlib import Path
 
 import grpc
@@ -12,7 +11,7 @@ from splitfit_agent.membership.identity import Identity
 from splitfit_core.errors import SplitfitError
 from splitfit_proto.messages.check_in_pb2 import DeviceHello, FromDevice, Goodbye, ToDevice
 from splitfit_proto.services.check_in_pb2_grpc import DevicesStub
-from splitfit_proto.transport.channels import ADMITTED
+from splitfit_proto.transport.channels import ADMITTED, write_if_open
 from splitfit_proto.transport.limits import MAX_PUBLISHED_BYTES
 
 Answer = Callable[[list[ToDevice]], Iterable[FromDevice]]
@@ -38,16 +37,16 @@ async def check_in(folder: Path, identity: Identity, answer: Answer, *, stays: b
         call = DevicesStub(channel).CheckIn()
         # gRPC reports a refusal that crosses a write as an internal error, with no reason.
         if await _is_admitted(call):
-            await _write(call, hello())
+            await write_if_open(call, hello())
         while not (message := await _read(call)).HasField("goodbye"):
             if message.HasField("sweep"):
                 for part in await asyncio.to_thread(answer, [message, *await _chunks(call)]):
-                    await _write(call, part)
+                    await write_if_open(call, part)
             elif message.HasField("model"):
                 chunks = await _chunks(call, MAX_PUBLISHED_BYTES)
                 model, data = message.model, b"".join(each.more.data for each in chunks)
                 await asyncio.to_thread(delivery.save, folder, model.job, model.digest, data)
-                await _write(call, hello())
+                await write_if_open(call, hello())
             else:
                 raise BrokenOffError("the coordinator sent what this device does not know.")
         # To hang up first would cancel the call at the coordinator.
@@ -86,9 +85,3 @@ async def _read(call: _Call) -> ToDevice:
     if not isinstance(message, ToDevice):
         raise BrokenOffError("the coordinator hung up.")
     return message
-
-
-async def _write(call: _Call, message: FromDevice) -> None:
-    # A write fails only when the call has, and reading reports why.
-    with suppress(asyncio.InvalidStateError, grpc.aio.AioRpcError):
-        await call.write(message)

@@ -3,18 +3,17 @@
 import asyncio
 import logging
 from collections.abc import Iterator
-from contextlib import AsyncExitStack, closing, suppress
+from contextlib import AsyncExitStack, closing
 from pathlib import Path
 from typing import NoReturn
 
-import grpc
-
 from splitfit_agent.keeper.keeper import Keeper
 from splitfit_agent.membership.identity import Identity
+from splitfit_agent.membership.refusals import refuse_device_as_keeper
 from splitfit_agent.membership.staying import Redialler, keep_renewed
 from splitfit_agent.policy import DEFAULT, Policy
 from splitfit_core.arrays import in_parts
-from splitfit_core.errors import InputError, SplitfitError
+from splitfit_core.errors import SplitfitError
 from splitfit_core.fleet.seals import Seals, Shares
 from splitfit_core.fleet.sweeps import Sweep
 from splitfit_proto.messages import keeping_pb2
@@ -27,6 +26,7 @@ from splitfit_proto.messages.keeping_pb2 import (
 )
 from splitfit_proto.messages.stream_pb2 import Chunk, End, Refusal
 from splitfit_proto.services.keeping_pb2_grpc import KeepersStub
+from splitfit_proto.transport.channels import write_if_open
 from splitfit_proto.transport.limits import CHUNK_BYTES
 from splitfit_proto.transport.structs import from_message, has_unknown_fields, to_message
 from splitfit_proto.transport.sweeps import IncomingSweep
@@ -54,7 +54,7 @@ async def run_keeper(
     with locked(folder):
         if token is not None:
             # Before the token is spent.
-            _require_agent(Token.from_text(token).holder.role)
+            refuse_device_as_keeper(Token.from_text(token).holder.role)
             identity = await Identity.join(token, folder, "agent", address=coordinator)
         else:
             identity = Identity.load(folder, "agent")
@@ -67,7 +67,7 @@ async def keep(
     folder: Path, identity: Identity, policy: Policy, *, is_site: bool = False
 ) -> NoReturn:
     """For a caller that holds the folder's lock. An agent that `is_site` also has data."""
-    _require_agent(identity.role)
+    refuse_device_as_keeper(identity.role)
     redialler = Redialler(identity)
 
     async def attend() -> None:
@@ -77,7 +77,7 @@ async def keep(
         question = list[ToKeeper]()
         async with identity.channel() as channel, AsyncExitStack() as stack:
             call = KeepersStub(channel).Keep()
-            await _write(call, FromKeeper(hello=hello))
+            await write_if_open(call, FromKeeper(hello=hello))
             async for message in call:
                 if message.HasField("welcome"):
                     redialler.connected()
@@ -94,26 +94,11 @@ async def keep(
                         return
                     question = []
                     for part in answer:
-                        await _write(call, part)
+                        await write_if_open(call, part)
 
     with closing(Keeper(folder, identity, policy)) as keeper:
         log.info('keeper "%s", with key %s', identity.name, identity.fingerprint)
         await redialler.run(attend)
-
-
-async def _write(
-    call: grpc.aio.StreamStreamCall[FromKeeper, ToKeeper], message: FromKeeper
-) -> None:
-    # A write fails only when the stream has, and reading reports why.
-    with suppress(asyncio.InvalidStateError, grpc.aio.AioRpcError):
-        await call.write(message)
-
-
-def _require_agent(role: str) -> None:
-    if role == "device":
-        raise InputError(
-            "a fleet's device cannot be a keeper; give it an ordinary token (splitfit invite NAME)."
-        )
 
 
 def _answer(keeper: Keeper, question: list[ToKeeper]) -> list[FromKeeper]:

@@ -1,10 +1,10 @@
-"""Why a call to the coordinator failed, in a sentence that says what to do."""
+"""Why a member is refused, or its call failed, in a sentence that says what to do."""
 
 from datetime import UTC, datetime
 
 import grpc
 
-from splitfit_core.errors import SplitfitError
+from splitfit_core.errors import InputError, SplitfitError
 from splitfit_proto.transport.channels import proxy_to
 
 ASK_AGAIN = "Ask the coordinator's operator for a new token (splitfit invite)."
@@ -16,6 +16,13 @@ class RefusedError(SplitfitError):
 
 class StrangerError(SplitfitError):
     """What answers at the address is not the coordinator that we trust."""
+
+
+def refuse_device_as_keeper(role: str) -> None:
+    if role == "device":
+        raise InputError(
+            "a fleet's device cannot be a keeper; give it an ordinary token (splitfit invite NAME)."
+        )
 
 
 def our_time() -> str:

@@ -14,7 +14,7 @@ from splitfit_coordinator.daemon.server import Server
 from splitfit_coordinator.jobs.fleet_roster import FleetRoster
 from splitfit_coordinator.jobs.queue import Jobs
 from splitfit_coordinator.jobs.sites import choose, site_statuses
-from splitfit_coordinator.membership.gate import AnyContext, presented
+from splitfit_coordinator.membership.gate import AnyContext
 from splitfit_coordinator.protocol.job_state import JobState
 from splitfit_core.errors import InputError, SplitfitError
 from splitfit_core.job.spec import FitSpec
@@ -137,8 +137,7 @@ class _JobService(JobsServicer):
     @asynccontextmanager
     async def _answering(self, request: Message, context: AnyContext) -> AsyncIterator[_Caller]:
         """Yields the analyst, and turns our errors into gRPC's."""
-        await self._server.caller(context, "analyst")
-        holder, _ = await presented(context)
+        holder = await self._server.member(context, "analyst")
         try:
             if has_unknown_fields(request):
                 raise InputError(

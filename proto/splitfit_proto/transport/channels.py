@@ -1,10 +1,12 @@
 """gRPC's options for both ends, kept together because they must agree."""
 
+import asyncio
 import ipaddress
 import os
 import re
 import socket
 from contextlib import suppress
+from typing import Any, TypeVar
 
 import grpc
 from cryptography import x509
@@ -19,6 +21,7 @@ from splitfit_proto.transport.proxies import Proxy, proxy_for
 os.environ.setdefault("GRPC_DNS_RESOLVER", "native")
 
 Options = list[tuple[str, int | str]]
+_Sent = TypeVar("_Sent")
 
 ADMITTED = "splitfit-admitted"
 """The header that tells a device to begin its check-in."""
@@ -116,3 +119,9 @@ def is_loopback(address: str) -> bool:
         return host == "localhost" or host.endswith(".localhost")
     ip = getattr(ip, "ipv4_mapped", None) or ip
     return ip.is_loopback or ip.is_unspecified
+
+
+async def write_if_open(call: grpc.aio.StreamStreamCall[_Sent, Any], message: _Sent) -> None:
+    """A write fails only when the call has, and reading reports why."""
+    with suppress(asyncio.InvalidStateError, grpc.aio.AioRpcError):
+        await call.write(message)
