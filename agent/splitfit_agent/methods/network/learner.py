@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 from torch.utils.data import DataLoader, SubsetRandomSampler
 
@@ -15,10 +14,8 @@ from splitfit_agent.installed.task import Task
 from splitfit_agent.methods.network.batches import Batches, too_few
 from splitfit_agent.methods.network.seeding import reseed, seeded
 from splitfit_agent.methods.network.tensors import Tensors
-from splitfit_core.columns.tensors import split
 from splitfit_core.errors import InputError
 from splitfit_core.job.spec import FitSpec
-from splitfit_core.job.training import Training
 
 
 class Learner:
@@ -33,54 +30,45 @@ class Learner:
                 f'what it has installed as "{spec.installed}" is not a function that returns a '
                 "splitfit.network.Task."
             )
-        self._task, self._device, self._least = task, device, least
-        self._model = copy.deepcopy(task.model).to(device)
+        self.task, self.device, self._least = task, device, least
+        self.model = copy.deepcopy(task.model).to(device)
         self._loss = task.loss or torch.nn.functional.cross_entropy
-        self.tensors = Tensors(self._model)
+        self.tensors = Tensors(self.model)
         self.rows = _rows(task.train)
         self.held_out_rows = None if task.held_out is None else _rows(task.held_out)
 
     def joins_batches(self, steps: int) -> bool:
         """By a trial, which draws row numbers and reads no row."""
-        reseed(self._task.train)
-        return self._least > 1 and Batches(self._task.train, self._least).joins_within(steps)
+        reseed(self.task.train)
+        return self._least > 1 and Batches(self.task.train, self._least).joins_within(steps)
 
     def holds_out_enough(self) -> bool:
-        if self._task.held_out is None or (self.held_out_rows or 0) < self._least:
+        if self.task.held_out is None or (self.held_out_rows or 0) < self._least:
             return False
-        return self._least == 1 or Batches(self._task.held_out, self._least).has_enough()
+        return self._least == 1 or Batches(self.task.held_out, self._least).has_enough()
 
-    def descend(self, terms: Training, rho: float, anchor: NDArray[np.float32]) -> float:
-        """Steps on f(x) + (ρ/2)‖x − anchor‖². Returns the mean of f over their batches."""
-        parameters = self.tensors.trainable()
-        anchors = [
-            torch.from_numpy(run).view(spec.shape).to(self._device)
-            for spec, run in split(self.tensors.specs, "parameters", anchor)
-        ]
-        optimizer = (self._task.optimizer or torch.optim.SGD)(parameters, terms.learning_rate)
-        total = torch.zeros((), device=self._device)
-        self._model.train()
-        for *inputs, target in islice(self._epochs(), terms.local_steps):
-            loss = self._loss(self._model(*inputs), target)
+    def gradients(self, steps: int) -> Iterator[Tensor]:
+        """The loss on each of the loader's next batches, after its backward pass."""
+        for batch in islice(self._epochs(), steps):
+            loss = self.loss_on(batch)
             torch.autograd.backward(loss)
-            total += loss.detach()
-            for x, centre in zip(parameters, anchors, strict=True):
-                pull = (x.detach() - centre).mul_(rho)
-                x.grad = pull if x.grad is None else pull.add_(x.grad)
-            optimizer.step()
-            optimizer.zero_grad()
-        return float(total) / terms.local_steps
+            yield loss
+
+    def loss_on(self, batch: Any) -> Tensor:
+        """The mean over a batch as the loader collates it."""
+        *inputs, target = self._on_device(batch)
+        return self._loss(self.model(*inputs), target)
 
     @torch.no_grad()
     def score(self) -> dict[str, float] | None:
         """Sums over the held-out rows, unless they are too few."""
-        if self._task.held_out is None:
+        if self.task.held_out is None:
             raise InputError("it was asked for held-out scores, but holds no rows out.")
         sums = dict.fromkeys(("rows", "loss", "classified", "correct"), 0.0)
-        self._model.eval()
+        self.model.eval()
         labelled = 0
-        for *inputs, target in self._batches(self._task.held_out):
-            output = self._model(*inputs)
+        for *inputs, target in self._batches(self.task.held_out):
+            output = self.model(*inputs)
             sums["rows"] += len(target)
             sums["loss"] += len(target) * float(self._loss(output, target))
             if _classifies(output, target):
@@ -93,7 +81,7 @@ class Learner:
 
     def _epochs(self) -> Iterator[list[Any]]:
         while True:
-            yield from self._batches(self._task.train, self._least)
+            yield from self._batches(self.task.train, self._least)
 
     def _batches(self, loader: DataLoader[Any], least: int = 1) -> Iterator[list[Any]]:
         reseed(loader)
@@ -114,7 +102,7 @@ class Learner:
             return {name: self._on_device(value) for name, value in part.items()}
         if type(part) in (list, tuple):
             return type(part)(map(self._on_device, part))
-        return part.to(self._device) if hasattr(part, "to") else part
+        return part.to(self.device) if hasattr(part, "to") else part
 
 
 def _rows(loader: DataLoader[Any]) -> int:

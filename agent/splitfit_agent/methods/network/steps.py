@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from splitfit_agent.methods.network.batches import too_few
+from splitfit_agent.methods.network.descent import Gradients, descend
 from splitfit_agent.methods.network.learner import Learner
 from splitfit_agent.methods.network.seeding import seeded
 from splitfit_agent.policy import Policy
@@ -67,8 +68,10 @@ def train(workspace: Workspace, request: Request, state: Arrays) -> tuple[Arrays
     rho, u = 0.0 if terms.fedavg else float(inputs["rho"]), state.get("dual", np.float32(0))
     learner.tensors.write(inputs)
     with seeded(workspace.device.torch, *_draw(workspace, request)):
-        loss = learner.descend(terms, rho, anchor=inputs["parameters"] - u)
-    moves: Arrays = {role: learner.tensors.read(role) - inputs[role] for role in MOVING}
+        gradients, anchor = _gradients(learner, workspace, request), inputs["parameters"] - u
+        loss, move = descend(learner, gradients, terms.learning_rate, rho, anchor, precise=False)
+    moves: Arrays = {role: learner.tensors.read(role) - inputs[role] for role in MOVING[1:]}
+    moves["parameters"] = move
     distance = float(torch.from_numpy(moves["parameters"]).norm())
     if not (np.isfinite(loss) and distance < _DIVERGED):
         raise InputError("training diverged; lower the learning rate, or check its rows for NaN.")
@@ -76,7 +79,7 @@ def train(workspace: Workspace, request: Request, state: Arrays) -> tuple[Arrays
         state = state | {"dual": u + moves["parameters"]}
     share = learner.rows / float(inputs["rows"])
     moves |= {"share": np.array(1.0), "loss": np.array(loss), "spread": np.array(distance**2)}
-    return state, {name: share * value for name, value in moves.items()}
+    return state, _encoded({name: share * value for name, value in moves.items()}, request)
 
 
 def evaluate(workspace: Workspace, request: Request, state: Arrays) -> tuple[Arrays, Arrays]:
@@ -90,6 +93,16 @@ def evaluate(workspace: Workspace, request: Request, state: Arrays) -> tuple[Arr
         # This spoils the whole sum, where zeros would show the other sites' scores.
         scores = {field.name: np.nan for field in layout.fields}
     return state, {name: np.array(value) for name, value in scores.items()}
+
+
+def _gradients(learner: Learner, workspace: Workspace, request: Request) -> Gradients:
+    assert request.spec.training is not None
+    return learner.gradients(request.spec.training.local_steps)
+
+
+def _encoded(reply: Arrays, request: Request) -> Arrays:
+    """From the moves, each times the site's share of the rows."""
+    return reply
 
 
 def _learner(workspace: Workspace, state: Arrays) -> Learner:
