@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test bench lint stubs check-stubs check-installs lock
+.PHONY: install demo test bench lint stubs check-stubs check-installs check-long lock
 
 install: .venv/installed
 
@@ -14,12 +14,17 @@ install: .venv/installed
 demo: install
 	$(BIN)/python -m splitfit_simulations.demo
 
-test: install
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-# The small agent from the last commit's git URL and from its wheel, in fresh environments.
+test: install
+	$(PYTEST) -m "not downloads and not long"
+
+check-long: install
+	$(PYTEST) -m "long and not downloads"
+
+# The small agent in fresh environments, and the example that fetches a pretrained model.
 check-installs: install
-	$(BIN)/pytest -m downloads tests/installs
+	$(BIN)/pytest -m downloads
 
 # ONLY names some of the measures, as in `make bench ONLY="wire memory"`.
 bench: install .venv-peers/installed

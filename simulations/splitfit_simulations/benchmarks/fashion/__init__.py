@@ -1,0 +1,1 @@
+"""Networks on Fashion-MNIST: accuracy on unlike sites, with privacy, and on a fleet."""
