@@ -9,8 +9,9 @@ from splitfit.engines import installed
 from splitfit.outputs import result_file
 from splitfit.remote.connection import Connection
 from splitfit_agent.installed.task import Factory, Task
+from splitfit_core.job.options import FleetOptions
 from splitfit_core.job.spec import FitSpec
-from splitfit_core.job.training import Training
+from splitfit_core.job.training import CoordinatorOptimizer, PrivacyUnit, Schedule, Training
 from splitfit_core.results.model import Progress
 from splitfit_core.results.network import NetworkResult
 
@@ -28,6 +29,7 @@ class Network:
     def __init__(self, record: NetworkResult) -> None:
         self._record = record
         self.tensors = record.tensors
+        self.left_out = record.left_out
         self.held_out = record.held_out
         self.fit = record.fit
         self.history = record.history
@@ -62,6 +64,22 @@ def train(
     fedavg: bool = False,
     sample: int | None = None,
     seed: int | None = None,
+    coordinator_optimizer: CoordinatorOptimizer = "plain",
+    coordinator_rate: float | None = None,
+    schedule: Schedule = "constant",
+    score_every: int | None = None,
+    patience: int | None = None,
+    reply_bytes: int = _USUAL.reply_bytes,
+    send_frozen: bool = _USUAL.send_frozen,
+    epsilon: float | None = None,
+    delta: float = _USUAL.delta,
+    clip: float = _USUAL.clip,
+    privacy_unit: PrivacyUnit = "row",
+    honest: float = _USUAL.honest,
+    mask: bool = True,
+    min_sites: int | None = None,
+    fleet: str = "",
+    coverage: float = FleetOptions.coverage,
     device: str = "auto",
     agents: Sequence[str] = (),
     deadline: float | None = None,
@@ -74,6 +92,18 @@ def train(
         fedavg=fedavg,
         sample=sample,
         seed=seed,
+        coordinator_optimizer=coordinator_optimizer,
+        coordinator_rate=coordinator_rate,
+        schedule=schedule,
+        score_every=score_every,
+        patience=patience,
+        reply_bytes=reply_bytes,
+        send_frozen=send_frozen,
+        epsilon=epsilon,
+        delta=delta,
+        clip=clip,
+        privacy_unit=privacy_unit,
+        honest=honest,
     )
     spec = FitSpec(
         target="",
@@ -84,6 +114,10 @@ def train(
         rho=rho,
         l1=l1,
         l2=l2,
+        mask=mask,
+        min_sites=min_sites,
+        fleet=fleet,
+        coverage=coverage,
     )
     result = installed.run(spec, sites, agents, deadline, on_progress, device)
     assert isinstance(result, NetworkResult)

@@ -44,11 +44,12 @@ class Option:
     takes: Any = None
     default: Any = ...
 
-    def check(self, value: Any) -> None:
+    def check(self, value: Any, called: str = "") -> None:
+        called = called or flag(self.name)
         if self.within is not None:
-            self.within.check(flag(self.name), value)
+            self.within.check(called, value)
         if get_origin(self.takes) is Literal and value not in get_args(self.takes):
-            raise InputError(f"{flag(self.name)} takes {either(get_args(self.takes))}.")
+            raise InputError(f"{called} takes {either(get_args(self.takes))}.")
 
 
 @cache
@@ -57,14 +58,14 @@ def options_of(*concerns: type) -> dict[str, Option]:
     return {option.name: option for concern in concerns for option in _declared(concern)}
 
 
-def check_ranges(struct: Any) -> None:
-    for name, option in options_of(struct.__class__).items():
-        if name in struct.__struct_fields__:
-            option.check(getattr(struct, name))
-
-
 def flag(field: str) -> str:
     return "--" + field.replace("_", "-")
+
+
+def check_ranges(struct: Any, named: Callable[[str], str] = flag) -> None:
+    for name, option in options_of(struct.__class__).items():
+        if name in struct.__struct_fields__:
+            option.check(getattr(struct, name), named(name))
 
 
 def _declared(concern: type) -> Iterator[Option]:

@@ -8,6 +8,7 @@ from splitfit_core.job.declaration import flag
 from splitfit_core.job.losses import LOSS_OPTIONS, LOSSES
 from splitfit_core.job.options import Options
 from splitfit_core.job.privacy import SET_UP_ROUNDS, Privacy
+from splitfit_core.job.training import Training
 from splitfit_core.text import either
 
 # These need rounds in which every site answers the same query.
@@ -132,8 +133,15 @@ def of_exchange(spec: Options) -> Iterator[str]:
 
 
 def of_network(spec: Options) -> Iterator[str]:
-    if spec.training and spec.training.fedavg and spec.rho is not None:
+    terms, usual = spec.training, Training()
+    assert terms is not None
+    if terms.fedavg and spec.rho is not None:
         yield "FedAvg has no rho"
+    if terms.coordinator_rate is not None and terms.coordinator_optimizer == "plain":
+        yield 'coordinator_rate needs a coordinator_optimizer, "momentum" or "adam"'
+    for name in ("delta", "clip", "privacy_unit", "honest"):
+        if terms.epsilon is None and getattr(terms, name) != getattr(usual, name):
+            yield f"{name} needs epsilon"
 
 
 def _of_envelopes(spec: Options, chosen: str, *also_refused: str) -> Iterator[str]:

@@ -1,28 +1,77 @@
 """The terms of training a network."""
 
 import hashlib
+from os import PathLike
+from typing import Annotated, Literal
 
 from msgspec import Struct
 
-from splitfit_core.job.declaration import FROM_0, FROM_1, POSITIVE
+from splitfit_core.job.declaration import FROM_0, FROM_1, POSITIVE, Option, Range, check_ranges
+from splitfit_core.job.privacy import _DELTAS, _EPSILONS, _SHARES
 
 DEFAULT_ROUNDS = 100
 
+CoordinatorOptimizer = Literal["plain", "momentum", "adam"]
+Schedule = Literal["constant", "cosine", "one-cycle"]
+PrivacyUnit = Literal["row", "device"]
+
+_WIDTHS = Range("1, 2, 4 or 8", lambda n: n in (1, 2, 4, 8))
+
 
 class Training(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    local_steps: int = 10
-    learning_rate: float = 0.05
-    fedavg: bool = False
-    sample: int | None = None
-    """How many sites train in each round. None is all."""
-    seed: int | None = None
-    """Stands in for the job's ID in every random draw, so that a job can be repeated."""
+    local_steps: Annotated[int, Option("Batches at each site in a round.", FROM_1)] = 10
+    learning_rate: Annotated[float, Option("The rate of the sites' steps.", POSITIVE)] = 0.05
+    fedavg: Annotated[bool, Option("Run FedAvg in place of ADMM.")] = False
+    sample: Annotated[
+        int | None, Option("How many sites or devices train in each round.", FROM_1)
+    ] = None
+    """None is all."""
+    seed: Annotated[int | None, Option("Fix the random draws, to repeat a job.", FROM_0)] = None
+    """Stands in for the job's ID."""
+
+    coordinator_optimizer: Annotated[
+        str, Option("How the coordinator applies the sites' mean move.", takes=CoordinatorOptimizer)
+    ] = "plain"
+    coordinator_rate: Annotated[
+        float | None, Option("The rate of momentum or Adam at the coordinator.", POSITIVE)
+    ] = None
+    schedule: Annotated[
+        str, Option("Vary the rate of momentum or Adam, or else the sites'.", takes=Schedule)
+    ] = "constant"
+    score_every: Annotated[
+        int | None, Option("Score held-out rows every N rounds, and keep the best weights.", FROM_1)
+    ] = None
+    patience: Annotated[
+        int | None, Option("Stop after this many scorings with no better loss.", FROM_1)
+    ] = None
+    start: Annotated[
+        str,
+        Option(
+            "Start from the weights in this safetensors file.",
+            metavar="FILE",
+            takes=str | PathLike[str] | None,
+            default=None,
+        ),
+    ] = ""
+    """The digest of those weights, which travel beside the spec and to the coordinator alone."""
+
+    reply_bytes: Annotated[int, Option("Bytes for each parameter in a reply.", _WIDTHS)] = 8
+    send_frozen: Annotated[
+        bool, Option("Put the frozen weights in the result, and not just their digests.")
+    ] = True
+
+    epsilon: Annotated[float | None, Option("Train with differential privacy.", _EPSILONS)] = None
+    delta: Annotated[float, Option("The δ that goes with --epsilon.", _DELTAS)] = 1e-6
+    clip: Annotated[
+        float, Option("The longest that a row's gradient, or a device's move, may be.", POSITIVE)
+    ] = 1.0
+    privacy_unit: Annotated[str, Option("What --epsilon protects.", takes=PrivacyUnit)] = "row"
+    honest: Annotated[float, Option("The share of sites trusted to add their noise.", _SHARES)] = (
+        0.5
+    )
 
     def __post_init__(self) -> None:
-        FROM_1.check("local_steps", self.local_steps)
-        FROM_1.check("sample", self.sample)
-        FROM_0.check("seed", self.seed)
-        POSITIVE.check("learning_rate", self.learning_rate)
+        check_ranges(self, named=str)
 
     @property
     def reach(self) -> float:

@@ -32,6 +32,9 @@ class Progress(Struct, frozen=True, kw_only=True):
     gap: float | None = None
     primal_residual: float
     dual_residual: float
+    held_out_loss: float | None = None
+    """Of a network, in a round that scores it."""
+    held_out_accuracy: float | None = None
 
 
 class FleetReport(Struct, frozen=True, kw_only=True):

@@ -27,14 +27,18 @@ class HeldOut(Struct, frozen=True):
 
 
 class NetworkReport(BaseReport, frozen=True, kw_only=True):
-    status: Literal["trained"] = "trained"
-    """The rounds that were asked for have run. Nothing is claimed of the optimum."""
+    status: Literal["trained", "diverged"] = "trained"
+    """Nothing is claimed of the optimum. A network that diverged has its best scored weights."""
     rounds: int
     """Those of training."""
     rows: int
     sites: int
     site_names: tuple[str, ...]
     warnings: tuple[str, ...] = ()
+    best_round: int | None = None
+    """How many rounds of training the weights have had, if they were chosen by their score."""
+    stopped_early: bool = False
+    """For want of a better score."""
 
 
 class NetworkResult(BaseResult, frozen=True, kw_only=True):
@@ -46,6 +50,8 @@ class NetworkResult(BaseResult, frozen=True, kw_only=True):
     history: tuple[Progress, ...] = ()
     tensors: Arrays = field(default_factory=dict)
     """A whole `state_dict`, with a tied tensor under each of its names."""
+    left_out: dict[str, str] = field(default_factory=dict)
+    """The frozen tensors that `tensors` lacks, each with the SHA-256 of its values."""
 
     def to_bytes(self) -> bytes:
         report = msgspec.json.encode(replace(self, tensors={})).decode()

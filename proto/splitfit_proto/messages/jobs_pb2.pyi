@@ -382,6 +382,8 @@ class Progress(_message.Message):
     GAP_FIELD_NUMBER: _builtins.int
     PRIMAL_RESIDUAL_FIELD_NUMBER: _builtins.int
     DUAL_RESIDUAL_FIELD_NUMBER: _builtins.int
+    HELD_OUT_LOSS_FIELD_NUMBER: _builtins.int
+    HELD_OUT_ACCURACY_FIELD_NUMBER: _builtins.int
     round: _builtins.int
     step: _builtins.str
     objective: _builtins.float
@@ -389,6 +391,9 @@ class Progress(_message.Message):
     gap: _builtins.float
     primal_residual: _builtins.float
     dual_residual: _builtins.float
+    held_out_loss: _builtins.float
+    """Of a network, in a round that scores it."""
+    held_out_accuracy: _builtins.float
     def __init__(
         self,
         *,
@@ -398,17 +403,27 @@ class Progress(_message.Message):
         gap: _builtins.float | None = ...,
         primal_residual: _builtins.float = ...,
         dual_residual: _builtins.float = ...,
+        held_out_loss: _builtins.float | None = ...,
+        held_out_accuracy: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_gap", b"_gap", "_objective", b"_objective", "gap", b"gap", "objective", b"objective"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_gap", b"_gap", "_held_out_accuracy", b"_held_out_accuracy", "_held_out_loss", b"_held_out_loss", "_objective", b"_objective", "gap", b"gap", "held_out_accuracy", b"held_out_accuracy", "held_out_loss", b"held_out_loss", "objective", b"objective"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_gap", b"_gap", "_objective", b"_objective", "dual_residual", b"dual_residual", "gap", b"gap", "objective", b"objective", "primal_residual", b"primal_residual", "round", b"round", "step", b"step"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_gap", b"_gap", "_held_out_accuracy", b"_held_out_accuracy", "_held_out_loss", b"_held_out_loss", "_objective", b"_objective", "dual_residual", b"dual_residual", "gap", b"gap", "held_out_accuracy", b"held_out_accuracy", "held_out_loss", b"held_out_loss", "objective", b"objective", "primal_residual", b"primal_residual", "round", b"round", "step", b"step"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__gap: _TypeAlias = _typing.Literal["gap"]  # noqa: Y015
     _WhichOneofArgType__gap: _TypeAlias = _typing.Literal["_gap", b"_gap"]  # noqa: Y015
+    _WhichOneofReturnType__held_out_accuracy: _TypeAlias = _typing.Literal["held_out_accuracy"]  # noqa: Y015
+    _WhichOneofArgType__held_out_accuracy: _TypeAlias = _typing.Literal["_held_out_accuracy", b"_held_out_accuracy"]  # noqa: Y015
+    _WhichOneofReturnType__held_out_loss: _TypeAlias = _typing.Literal["held_out_loss"]  # noqa: Y015
+    _WhichOneofArgType__held_out_loss: _TypeAlias = _typing.Literal["_held_out_loss", b"_held_out_loss"]  # noqa: Y015
     _WhichOneofReturnType__objective: _TypeAlias = _typing.Literal["objective"]  # noqa: Y015
     _WhichOneofArgType__objective: _TypeAlias = _typing.Literal["_objective", b"_objective"]  # noqa: Y015
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__gap) -> _WhichOneofReturnType__gap | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__held_out_accuracy) -> _WhichOneofReturnType__held_out_accuracy | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__held_out_loss) -> _WhichOneofReturnType__held_out_loss | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__objective) -> _WhichOneofReturnType__objective | None: ...
 

@@ -365,6 +365,19 @@ class Training(_message.Message):
     FEDAVG_FIELD_NUMBER: _builtins.int
     SAMPLE_FIELD_NUMBER: _builtins.int
     SEED_FIELD_NUMBER: _builtins.int
+    COORDINATOR_OPTIMIZER_FIELD_NUMBER: _builtins.int
+    COORDINATOR_RATE_FIELD_NUMBER: _builtins.int
+    SCHEDULE_FIELD_NUMBER: _builtins.int
+    SCORE_EVERY_FIELD_NUMBER: _builtins.int
+    PATIENCE_FIELD_NUMBER: _builtins.int
+    START_FIELD_NUMBER: _builtins.int
+    REPLY_BYTES_FIELD_NUMBER: _builtins.int
+    SEND_FROZEN_FIELD_NUMBER: _builtins.int
+    EPSILON_FIELD_NUMBER: _builtins.int
+    DELTA_FIELD_NUMBER: _builtins.int
+    CLIP_FIELD_NUMBER: _builtins.int
+    PRIVACY_UNIT_FIELD_NUMBER: _builtins.int
+    HONEST_FIELD_NUMBER: _builtins.int
     local_steps: _builtins.int
     learning_rate: _builtins.float
     fedavg: _builtins.bool
@@ -372,6 +385,19 @@ class Training(_message.Message):
     """How many sites train in each round."""
     seed: _builtins.int
     """Stands in for the job's ID in every random draw."""
+    coordinator_optimizer: _builtins.str
+    coordinator_rate: _builtins.float
+    schedule: _builtins.str
+    score_every: _builtins.int
+    patience: _builtins.int
+    start: _builtins.str
+    reply_bytes: _builtins.int
+    send_frozen: _builtins.bool
+    epsilon: _builtins.float
+    delta: _builtins.float
+    clip: _builtins.float
+    privacy_unit: _builtins.str
+    honest: _builtins.float
     def __init__(
         self,
         *,
@@ -380,31 +406,96 @@ class Training(_message.Message):
         fedavg: _builtins.bool | None = ...,
         sample: _builtins.int | None = ...,
         seed: _builtins.int | None = ...,
+        coordinator_optimizer: _builtins.str | None = ...,
+        coordinator_rate: _builtins.float | None = ...,
+        schedule: _builtins.str | None = ...,
+        score_every: _builtins.int | None = ...,
+        patience: _builtins.int | None = ...,
+        start: _builtins.str | None = ...,
+        reply_bytes: _builtins.int | None = ...,
+        send_frozen: _builtins.bool | None = ...,
+        epsilon: _builtins.float | None = ...,
+        delta: _builtins.float | None = ...,
+        clip: _builtins.float | None = ...,
+        privacy_unit: _builtins.str | None = ...,
+        honest: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_fedavg", b"_fedavg", "_learning_rate", b"_learning_rate", "_local_steps", b"_local_steps", "_sample", b"_sample", "_seed", b"_seed", "fedavg", b"fedavg", "learning_rate", b"learning_rate", "local_steps", b"local_steps", "sample", b"sample", "seed", b"seed"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_clip", b"_clip", "_coordinator_optimizer", b"_coordinator_optimizer", "_coordinator_rate", b"_coordinator_rate", "_delta", b"_delta", "_epsilon", b"_epsilon", "_fedavg", b"_fedavg", "_honest", b"_honest", "_learning_rate", b"_learning_rate", "_local_steps", b"_local_steps", "_patience", b"_patience", "_privacy_unit", b"_privacy_unit", "_reply_bytes", b"_reply_bytes", "_sample", b"_sample", "_schedule", b"_schedule", "_score_every", b"_score_every", "_seed", b"_seed", "_send_frozen", b"_send_frozen", "_start", b"_start", "clip", b"clip", "coordinator_optimizer", b"coordinator_optimizer", "coordinator_rate", b"coordinator_rate", "delta", b"delta", "epsilon", b"epsilon", "fedavg", b"fedavg", "honest", b"honest", "learning_rate", b"learning_rate", "local_steps", b"local_steps", "patience", b"patience", "privacy_unit", b"privacy_unit", "reply_bytes", b"reply_bytes", "sample", b"sample", "schedule", b"schedule", "score_every", b"score_every", "seed", b"seed", "send_frozen", b"send_frozen", "start", b"start"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_fedavg", b"_fedavg", "_learning_rate", b"_learning_rate", "_local_steps", b"_local_steps", "_sample", b"_sample", "_seed", b"_seed", "fedavg", b"fedavg", "learning_rate", b"learning_rate", "local_steps", b"local_steps", "sample", b"sample", "seed", b"seed"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_clip", b"_clip", "_coordinator_optimizer", b"_coordinator_optimizer", "_coordinator_rate", b"_coordinator_rate", "_delta", b"_delta", "_epsilon", b"_epsilon", "_fedavg", b"_fedavg", "_honest", b"_honest", "_learning_rate", b"_learning_rate", "_local_steps", b"_local_steps", "_patience", b"_patience", "_privacy_unit", b"_privacy_unit", "_reply_bytes", b"_reply_bytes", "_sample", b"_sample", "_schedule", b"_schedule", "_score_every", b"_score_every", "_seed", b"_seed", "_send_frozen", b"_send_frozen", "_start", b"_start", "clip", b"clip", "coordinator_optimizer", b"coordinator_optimizer", "coordinator_rate", b"coordinator_rate", "delta", b"delta", "epsilon", b"epsilon", "fedavg", b"fedavg", "honest", b"honest", "learning_rate", b"learning_rate", "local_steps", b"local_steps", "patience", b"patience", "privacy_unit", b"privacy_unit", "reply_bytes", b"reply_bytes", "sample", b"sample", "schedule", b"schedule", "score_every", b"score_every", "seed", b"seed", "send_frozen", b"send_frozen", "start", b"start"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__clip: _TypeAlias = _typing.Literal["clip"]  # noqa: Y015
+    _WhichOneofArgType__clip: _TypeAlias = _typing.Literal["_clip", b"_clip"]  # noqa: Y015
+    _WhichOneofReturnType__coordinator_optimizer: _TypeAlias = _typing.Literal["coordinator_optimizer"]  # noqa: Y015
+    _WhichOneofArgType__coordinator_optimizer: _TypeAlias = _typing.Literal["_coordinator_optimizer", b"_coordinator_optimizer"]  # noqa: Y015
+    _WhichOneofReturnType__coordinator_rate: _TypeAlias = _typing.Literal["coordinator_rate"]  # noqa: Y015
+    _WhichOneofArgType__coordinator_rate: _TypeAlias = _typing.Literal["_coordinator_rate", b"_coordinator_rate"]  # noqa: Y015
+    _WhichOneofReturnType__delta: _TypeAlias = _typing.Literal["delta"]  # noqa: Y015
+    _WhichOneofArgType__delta: _TypeAlias = _typing.Literal["_delta", b"_delta"]  # noqa: Y015
+    _WhichOneofReturnType__epsilon: _TypeAlias = _typing.Literal["epsilon"]  # noqa: Y015
+    _WhichOneofArgType__epsilon: _TypeAlias = _typing.Literal["_epsilon", b"_epsilon"]  # noqa: Y015
     _WhichOneofReturnType__fedavg: _TypeAlias = _typing.Literal["fedavg"]  # noqa: Y015
     _WhichOneofArgType__fedavg: _TypeAlias = _typing.Literal["_fedavg", b"_fedavg"]  # noqa: Y015
+    _WhichOneofReturnType__honest: _TypeAlias = _typing.Literal["honest"]  # noqa: Y015
+    _WhichOneofArgType__honest: _TypeAlias = _typing.Literal["_honest", b"_honest"]  # noqa: Y015
     _WhichOneofReturnType__learning_rate: _TypeAlias = _typing.Literal["learning_rate"]  # noqa: Y015
     _WhichOneofArgType__learning_rate: _TypeAlias = _typing.Literal["_learning_rate", b"_learning_rate"]  # noqa: Y015
     _WhichOneofReturnType__local_steps: _TypeAlias = _typing.Literal["local_steps"]  # noqa: Y015
     _WhichOneofArgType__local_steps: _TypeAlias = _typing.Literal["_local_steps", b"_local_steps"]  # noqa: Y015
+    _WhichOneofReturnType__patience: _TypeAlias = _typing.Literal["patience"]  # noqa: Y015
+    _WhichOneofArgType__patience: _TypeAlias = _typing.Literal["_patience", b"_patience"]  # noqa: Y015
+    _WhichOneofReturnType__privacy_unit: _TypeAlias = _typing.Literal["privacy_unit"]  # noqa: Y015
+    _WhichOneofArgType__privacy_unit: _TypeAlias = _typing.Literal["_privacy_unit", b"_privacy_unit"]  # noqa: Y015
+    _WhichOneofReturnType__reply_bytes: _TypeAlias = _typing.Literal["reply_bytes"]  # noqa: Y015
+    _WhichOneofArgType__reply_bytes: _TypeAlias = _typing.Literal["_reply_bytes", b"_reply_bytes"]  # noqa: Y015
     _WhichOneofReturnType__sample: _TypeAlias = _typing.Literal["sample"]  # noqa: Y015
     _WhichOneofArgType__sample: _TypeAlias = _typing.Literal["_sample", b"_sample"]  # noqa: Y015
+    _WhichOneofReturnType__schedule: _TypeAlias = _typing.Literal["schedule"]  # noqa: Y015
+    _WhichOneofArgType__schedule: _TypeAlias = _typing.Literal["_schedule", b"_schedule"]  # noqa: Y015
+    _WhichOneofReturnType__score_every: _TypeAlias = _typing.Literal["score_every"]  # noqa: Y015
+    _WhichOneofArgType__score_every: _TypeAlias = _typing.Literal["_score_every", b"_score_every"]  # noqa: Y015
     _WhichOneofReturnType__seed: _TypeAlias = _typing.Literal["seed"]  # noqa: Y015
     _WhichOneofArgType__seed: _TypeAlias = _typing.Literal["_seed", b"_seed"]  # noqa: Y015
+    _WhichOneofReturnType__send_frozen: _TypeAlias = _typing.Literal["send_frozen"]  # noqa: Y015
+    _WhichOneofArgType__send_frozen: _TypeAlias = _typing.Literal["_send_frozen", b"_send_frozen"]  # noqa: Y015
+    _WhichOneofReturnType__start: _TypeAlias = _typing.Literal["start"]  # noqa: Y015
+    _WhichOneofArgType__start: _TypeAlias = _typing.Literal["_start", b"_start"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__clip) -> _WhichOneofReturnType__clip | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__coordinator_optimizer) -> _WhichOneofReturnType__coordinator_optimizer | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__coordinator_rate) -> _WhichOneofReturnType__coordinator_rate | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__delta) -> _WhichOneofReturnType__delta | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__epsilon) -> _WhichOneofReturnType__epsilon | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__fedavg) -> _WhichOneofReturnType__fedavg | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__honest) -> _WhichOneofReturnType__honest | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__learning_rate) -> _WhichOneofReturnType__learning_rate | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__local_steps) -> _WhichOneofReturnType__local_steps | None: ...
     @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__patience) -> _WhichOneofReturnType__patience | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__privacy_unit) -> _WhichOneofReturnType__privacy_unit | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__reply_bytes) -> _WhichOneofReturnType__reply_bytes | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__sample) -> _WhichOneofReturnType__sample | None: ...
     @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__schedule) -> _WhichOneofReturnType__schedule | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__score_every) -> _WhichOneofReturnType__score_every | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__seed) -> _WhichOneofReturnType__seed | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__send_frozen) -> _WhichOneofReturnType__send_frozen | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__start) -> _WhichOneofReturnType__start | None: ...
 
 Global___Training: _TypeAlias = Training  # noqa: Y015
 

@@ -11,8 +11,9 @@ import numpy as np
 from msgspec import Struct
 from numpy.typing import NDArray
 
+from splitfit_coordinator.methods.network.replies import Blocks
 from splitfit_core.columns.tensors import TensorSpec, split
-from splitfit_core.job.sums import Words, blocks, read_fixed64
+from splitfit_core.job.sums import blocks
 
 Singles = NDArray[np.float32]
 
@@ -26,13 +27,13 @@ class Aggregator(Struct):
     mean_dual: Singles | None
     """ū"""
 
-    def move(self, z: Singles, moves: Words, share: float) -> float:
+    def move(self, z: Singles, moves: Blocks, share: float) -> float:
         """Returns how far z moved."""
         squares, end = 0.0, 0
         for tensor, run in split(self.tensors, "parameters", z):
             begin, end = end, end + len(run)
             for block in blocks(begin, end):
-                d = read_fixed64(moves[block])
+                d = moves(block)
                 v = z[block] + d / share
                 if self.mean_dual is not None:
                     self.mean_dual[block] += d
