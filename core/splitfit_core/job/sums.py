@@ -45,13 +45,33 @@ class Field(Struct, frozen=True, omit_defaults=True):
     """The sum is read as fractions, not rounded to float64."""
     raw: bool = False
     """The sum is left as words, a row for each number, for `read_rounded` and `read_exactly`."""
+    bits: int = 0
+    """Of a narrow field's whole numbers, which share words and are summed modulo 2^bits."""
+    terms: int = 0
+    """The most that a narrow field's sum may have, as it has no room for a whole fleet."""
 
     @property
     def size(self) -> int:
         return math.prod(self.shape)
 
+    @property
+    def width(self) -> int:
+        """The bits in each number."""
+        return self.bits or 64 * self.words
+
+    @property
+    def packed_words(self) -> int:
+        return -(-self.size * self.width // 64)
+
+    @property
+    def levels(self) -> int:
+        """The largest term of a narrow field."""
+        return ((1 << self.bits - 1) - 1) // self.terms
+
     def limit(self, sites: int) -> float:
         """Terms smaller than this cannot make the sum wrap around."""
+        if self.bits:
+            return self.levels + 0.5
         return math.ldexp(1.0, 64 * self.words - 1 + self.exponent - sites.bit_length())
 
 
@@ -77,6 +97,11 @@ def fixed64(name: str, size: int) -> Field:
 
 def read_fixed64(numbers: Words) -> Array:
     return _decode(numbers, _NARROW_EXPONENT)
+
+
+def narrow(name: str, size: int, bits: int, terms: int) -> Field:
+    """For whole numbers at a scale that the method keeps. The sum is read as integers."""
+    return Field(name, (size,), 1, 0, bits=bits, terms=terms)
 
 
 def blocks(begin: int, end: int) -> Iterator[slice]:
@@ -106,7 +131,11 @@ class Layout(Struct, frozen=True, dict=True):
 
     def __post_init__(self) -> None:
         for field in self.fields:
-            if field.words not in (1, 2, 4, WIDEST) or min(field.shape, default=0) < 0:
+            valid = field.words in (1, 2, 4, WIDEST) and min(field.shape, default=0) >= 0
+            if field.bits:
+                valid &= field.bits in (8, 16, 32) and field.terms > 0
+                valid &= (field.words, field.exponent) == (1, 0)
+            if not valid:
                 raise SplitfitError(f'the reply\'s field "{field.name}" has no valid encoding.')
 
     def __contains__(self, name: object) -> bool:
@@ -114,7 +143,7 @@ class Layout(Struct, frozen=True, dict=True):
 
     @cached_property
     def words(self) -> int:
-        return sum(field.size * field.words for field in self.fields)
+        return sum(field.packed_words for field in self.fields)
 
     def zeros(self) -> Words:
         return np.zeros(self.words, np.uint64)
@@ -123,10 +152,10 @@ class Layout(Struct, frozen=True, dict=True):
         """Picks some fields out of a packed reply, as `part` would have packed them."""
         fields = self._widest_first()
         chosen = np.array([field.name in part for field in fields], np.bool_)
-        return chosen.repeat([field.size * field.words for field in fields])
+        return chosen.repeat([field.packed_words for field in fields])
 
     def pack(self, values: Mapping[str, ArrayLike], sites: int) -> Words:
-        packed = np.empty(self.words, np.uint64)
+        packed = self.zeros()
         for field, numbers in self._views(packed):
             value = np.asarray(values[field.name])
             if value.shape != field.shape:
@@ -150,7 +179,7 @@ class Layout(Struct, frozen=True, dict=True):
     def unpack(self, packed: Words) -> Arrays:
         sums: Arrays = {}
         for field, numbers in self._views(packed):
-            if field.raw:
+            if field.raw or field.bits:
                 sums[field.name] = numbers
                 continue
             decode = _decode_exactly if field.exact else _decode
@@ -162,10 +191,17 @@ class Layout(Struct, frozen=True, dict=True):
 
         A matrix has one such term in each row.
         """
-        for words, begin, end in self._spans:
+        for width, begin, end in self._spans:
             low, high = max(begin, offset), min(end, offset + parts.shape[-1])
-            if low < high:
-                terms = parts[..., low - offset : high - offset]
+            if low >= high:
+                continue
+            terms = parts[..., low - offset : high - offset]
+            if width < 64:
+                lanes = total[low:high].view(f"<u{width // 8}")
+                terms = terms.view(lanes.dtype)
+                lanes += terms if parts.ndim == 1 else terms.sum(0, lanes.dtype)
+            else:
+                words = width // 64
                 terms = terms.reshape(*parts.shape[:-1], -1, words)
                 _add(total[low:high].reshape(-1, words), terms if parts.ndim == 1 else _sum(terms))
 
@@ -178,22 +214,25 @@ class Layout(Struct, frozen=True, dict=True):
 
     @cached_property
     def _spans(self) -> list[tuple[int, int, int]]:
-        """The words in each number, and where the numbers of that width begin and end."""
+        """The bits in each number, and the words where the numbers of that width begin and end."""
         spans, end = [], 0
-        for words, fields in groupby(self._widest_first(), lambda field: field.words):
-            begin, end = end, end + words * sum(field.size for field in fields)
-            spans.append((words, begin, end))
+        for width, fields in groupby(self._widest_first(), lambda field: field.width):
+            begin, end = end, end + sum(field.packed_words for field in fields)
+            spans.append((width, begin, end))
         return spans
 
     def _widest_first(self) -> list[Field]:
-        return sorted(self.fields, key=lambda field: -field.words)
+        return sorted(self.fields, key=lambda field: -field.width)
 
-    def _views(self, packed: Words) -> Iterator[tuple[Field, Words]]:
-        """Each field with its numbers, one to a row, least significant word first."""
+    def _views(self, packed: Words) -> Iterator[tuple[Field, NDArray[Any]]]:
+        """Each field with its numbers: narrow integers, or rows, least significant word first."""
         end = 0
         for field in self._widest_first():
-            begin, end = end, end + field.size * field.words
-            yield field, packed[begin:end].reshape(-1, field.words)
+            begin, end = end, end + field.packed_words
+            if field.bits:
+                yield field, packed[begin:end].view(f"<i{field.bits // 8}")[: field.size]
+            else:
+                yield field, packed[begin:end].reshape(-1, field.words)
 
 
 def _add(total: Words, term: Words) -> None:
@@ -227,7 +266,10 @@ def _negate_where(negative: NDArray[np.bool_], numbers: Words) -> None:
             break
 
 
-def _encode(values: NDArray[Any], exponent: int, numbers: Words) -> None:
+def _encode(values: NDArray[Any], exponent: int, numbers: NDArray[Any]) -> None:
+    if numbers.ndim == 1:
+        numbers[:] = values if values.dtype.kind == "i" else np.rint(values)
+        return
     if numbers.shape[1] == 1:
         scaled = np.multiply(values, math.ldexp(1.0, -exponent), dtype=np.float64)
         numbers.view(np.int64)[:, 0] = np.rint(scaled, out=scaled)

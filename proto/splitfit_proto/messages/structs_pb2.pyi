@@ -1053,6 +1053,8 @@ class Field(_message.Message):
     EXPONENT_FIELD_NUMBER: _builtins.int
     EXACT_FIELD_NUMBER: _builtins.int
     RAW_FIELD_NUMBER: _builtins.int
+    BITS_FIELD_NUMBER: _builtins.int
+    TERMS_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     words: _builtins.int
     exponent: _builtins.int
@@ -1060,6 +1062,10 @@ class Field(_message.Message):
     """The sum is read as fractions, not rounded to float64."""
     raw: _builtins.bool
     """The sum is left as words, for the method to read."""
+    bits: _builtins.int
+    """Whole numbers of 8, 16 or 32 bits, which share words and are summed modulo 2^bits."""
+    terms: _builtins.int
+    """The most terms that a sum of those may have."""
     @_builtins.property
     def shape(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
     def __init__(
@@ -1071,19 +1077,29 @@ class Field(_message.Message):
         exponent: _builtins.int = ...,
         exact: _builtins.bool | None = ...,
         raw: _builtins.bool | None = ...,
+        bits: _builtins.int | None = ...,
+        terms: _builtins.int | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_exact", b"_exact", "_raw", b"_raw", "exact", b"exact", "raw", b"raw"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_bits", b"_bits", "_exact", b"_exact", "_raw", b"_raw", "_terms", b"_terms", "bits", b"bits", "exact", b"exact", "raw", b"raw", "terms", b"terms"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_exact", b"_exact", "_raw", b"_raw", "exact", b"exact", "exponent", b"exponent", "name", b"name", "raw", b"raw", "shape", b"shape", "words", b"words"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_bits", b"_bits", "_exact", b"_exact", "_raw", b"_raw", "_terms", b"_terms", "bits", b"bits", "exact", b"exact", "exponent", b"exponent", "name", b"name", "raw", b"raw", "shape", b"shape", "terms", b"terms", "words", b"words"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__bits: _TypeAlias = _typing.Literal["bits"]  # noqa: Y015
+    _WhichOneofArgType__bits: _TypeAlias = _typing.Literal["_bits", b"_bits"]  # noqa: Y015
     _WhichOneofReturnType__exact: _TypeAlias = _typing.Literal["exact"]  # noqa: Y015
     _WhichOneofArgType__exact: _TypeAlias = _typing.Literal["_exact", b"_exact"]  # noqa: Y015
     _WhichOneofReturnType__raw: _TypeAlias = _typing.Literal["raw"]  # noqa: Y015
     _WhichOneofArgType__raw: _TypeAlias = _typing.Literal["_raw", b"_raw"]  # noqa: Y015
+    _WhichOneofReturnType__terms: _TypeAlias = _typing.Literal["terms"]  # noqa: Y015
+    _WhichOneofArgType__terms: _TypeAlias = _typing.Literal["_terms", b"_terms"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__bits) -> _WhichOneofReturnType__bits | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__exact) -> _WhichOneofReturnType__exact | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__raw) -> _WhichOneofReturnType__raw | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__terms) -> _WhichOneofReturnType__terms | None: ...
 
 Global___Field: _TypeAlias = Field  # noqa: Y015
 
