@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from splitfit.engines import installed
+from splitfit.inputs import training
 from splitfit.outputs import result_file
 from splitfit.remote.connection import Connection
 from splitfit_agent.installed.task import Factory, Task
 from splitfit_core.job.options import FleetOptions
-from splitfit_core.job.spec import FitSpec
 from splitfit_core.job.training import CoordinatorOptimizer, PrivacyUnit, Schedule, Training
 from splitfit_core.results.model import Progress
 from splitfit_core.results.network import NetworkResult
@@ -86,39 +86,8 @@ def train(
     on_progress: Callable[[Progress], None] = lambda _: None,
 ) -> Network:
     """On factories that are here, or on those that a connection's agents installed as `name`."""
-    training = Training(
-        local_steps=local_steps,
-        learning_rate=learning_rate,
-        fedavg=fedavg,
-        sample=sample,
-        seed=seed,
-        coordinator_optimizer=coordinator_optimizer,
-        coordinator_rate=coordinator_rate,
-        schedule=schedule,
-        score_every=score_every,
-        patience=patience,
-        reply_bytes=reply_bytes,
-        send_frozen=send_frozen,
-        epsilon=epsilon,
-        delta=delta,
-        clip=clip,
-        privacy_unit=privacy_unit,
-        honest=honest,
-    )
-    spec = FitSpec(
-        target="",
-        method="network",
-        installed=name,
-        training=training,
-        max_rounds=rounds,
-        rho=rho,
-        l1=l1,
-        l2=l2,
-        mask=mask,
-        min_sites=min_sites,
-        fleet=fleet,
-        coverage=coverage,
-    )
+    options = {key: value for key, value in locals().items() if key in training.OPTIONS}
+    spec = training.spec_of(name, options)
     result = installed.run(spec, sites, agents, deadline, on_progress, device)
     assert isinstance(result, NetworkResult)
     return Network(result)

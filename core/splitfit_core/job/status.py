@@ -35,6 +35,8 @@ class JobStatus(Struct, frozen=True, kw_only=True):
     """Answers that will close the open sweep."""
     held_up: str = ""
     """Why the sweep cannot close for now."""
+    network: str = ""
+    """The name of the network, if the job trains one."""
 
     @property
     def ended(self) -> bool:

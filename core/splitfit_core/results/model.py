@@ -35,6 +35,8 @@ class Progress(Struct, frozen=True, kw_only=True):
     held_out_loss: float | None = None
     """Of a network, in a round that scores it."""
     held_out_accuracy: float | None = None
+    epsilon: float | None = None
+    """What a private network's rounds have spent so far."""
 
 
 class FleetReport(Struct, frozen=True, kw_only=True):

@@ -284,6 +284,7 @@ class JobStatus(_message.Message):
     ANSWERED_FIELD_NUMBER: _builtins.int
     NEEDED_FIELD_NUMBER: _builtins.int
     HELD_UP_FIELD_NUMBER: _builtins.int
+    NETWORK_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     analyst: _builtins.str
     title: _builtins.str
@@ -307,6 +308,8 @@ class JobStatus(_message.Message):
     needed: _builtins.int
     held_up: _builtins.str
     """Why the sweep cannot close for now."""
+    network: _builtins.str
+    """The name of the network, if the job trains one."""
     @_builtins.property
     def notes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """Why the fit began again, each time that it did."""
@@ -338,10 +341,11 @@ class JobStatus(_message.Message):
         answered: _builtins.int | None = ...,
         needed: _builtins.int | None = ...,
         held_up: _builtins.str | None = ...,
+        network: _builtins.str | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_answered", b"_answered", "_bad_input", b"_bad_input", "_error", b"_error", "_fleet", b"_fleet", "_held_up", b"_held_up", "_needed", b"_needed", "answered", b"answered", "bad_input", b"bad_input", "error", b"error", "fleet", b"fleet", "held_up", b"held_up", "needed", b"needed"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_answered", b"_answered", "_bad_input", b"_bad_input", "_error", b"_error", "_fleet", b"_fleet", "_held_up", b"_held_up", "_needed", b"_needed", "_network", b"_network", "answered", b"answered", "bad_input", b"bad_input", "error", b"error", "fleet", b"fleet", "held_up", b"held_up", "needed", b"needed", "network", b"network"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_answered", b"_answered", "_bad_input", b"_bad_input", "_error", b"_error", "_fleet", b"_fleet", "_held_up", b"_held_up", "_needed", b"_needed", "absent", b"absent", "analyst", b"analyst", "answered", b"answered", "bad_input", b"bad_input", "error", b"error", "fleet", b"fleet", "held_up", b"held_up", "id", b"id", "needed", b"needed", "notes", b"notes", "round", b"round", "sites", b"sites", "stage", b"stage", "submitted", b"submitted", "title", b"title", "waiting_for", b"waiting_for"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_answered", b"_answered", "_bad_input", b"_bad_input", "_error", b"_error", "_fleet", b"_fleet", "_held_up", b"_held_up", "_needed", b"_needed", "_network", b"_network", "absent", b"absent", "analyst", b"analyst", "answered", b"answered", "bad_input", b"bad_input", "error", b"error", "fleet", b"fleet", "held_up", b"held_up", "id", b"id", "needed", b"needed", "network", b"network", "notes", b"notes", "round", b"round", "sites", b"sites", "stage", b"stage", "submitted", b"submitted", "title", b"title", "waiting_for", b"waiting_for"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__answered: _TypeAlias = _typing.Literal["answered"]  # noqa: Y015
     _WhichOneofArgType__answered: _TypeAlias = _typing.Literal["_answered", b"_answered"]  # noqa: Y015
@@ -355,6 +359,8 @@ class JobStatus(_message.Message):
     _WhichOneofArgType__held_up: _TypeAlias = _typing.Literal["_held_up", b"_held_up"]  # noqa: Y015
     _WhichOneofReturnType__needed: _TypeAlias = _typing.Literal["needed"]  # noqa: Y015
     _WhichOneofArgType__needed: _TypeAlias = _typing.Literal["_needed", b"_needed"]  # noqa: Y015
+    _WhichOneofReturnType__network: _TypeAlias = _typing.Literal["network"]  # noqa: Y015
+    _WhichOneofArgType__network: _TypeAlias = _typing.Literal["_network", b"_network"]  # noqa: Y015
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__answered) -> _WhichOneofReturnType__answered | None: ...
     @_typing.overload
@@ -367,6 +373,8 @@ class JobStatus(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__held_up) -> _WhichOneofReturnType__held_up | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__needed) -> _WhichOneofReturnType__needed | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__network) -> _WhichOneofReturnType__network | None: ...
 
 Global___JobStatus: _TypeAlias = JobStatus  # noqa: Y015
 
@@ -384,6 +392,7 @@ class Progress(_message.Message):
     DUAL_RESIDUAL_FIELD_NUMBER: _builtins.int
     HELD_OUT_LOSS_FIELD_NUMBER: _builtins.int
     HELD_OUT_ACCURACY_FIELD_NUMBER: _builtins.int
+    EPSILON_FIELD_NUMBER: _builtins.int
     round: _builtins.int
     step: _builtins.str
     objective: _builtins.float
@@ -394,6 +403,8 @@ class Progress(_message.Message):
     held_out_loss: _builtins.float
     """Of a network, in a round that scores it."""
     held_out_accuracy: _builtins.float
+    epsilon: _builtins.float
+    """What a private network's rounds have spent so far."""
     def __init__(
         self,
         *,
@@ -405,11 +416,14 @@ class Progress(_message.Message):
         dual_residual: _builtins.float = ...,
         held_out_loss: _builtins.float | None = ...,
         held_out_accuracy: _builtins.float | None = ...,
+        epsilon: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_gap", b"_gap", "_held_out_accuracy", b"_held_out_accuracy", "_held_out_loss", b"_held_out_loss", "_objective", b"_objective", "gap", b"gap", "held_out_accuracy", b"held_out_accuracy", "held_out_loss", b"held_out_loss", "objective", b"objective"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_epsilon", b"_epsilon", "_gap", b"_gap", "_held_out_accuracy", b"_held_out_accuracy", "_held_out_loss", b"_held_out_loss", "_objective", b"_objective", "epsilon", b"epsilon", "gap", b"gap", "held_out_accuracy", b"held_out_accuracy", "held_out_loss", b"held_out_loss", "objective", b"objective"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_gap", b"_gap", "_held_out_accuracy", b"_held_out_accuracy", "_held_out_loss", b"_held_out_loss", "_objective", b"_objective", "dual_residual", b"dual_residual", "gap", b"gap", "held_out_accuracy", b"held_out_accuracy", "held_out_loss", b"held_out_loss", "objective", b"objective", "primal_residual", b"primal_residual", "round", b"round", "step", b"step"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_epsilon", b"_epsilon", "_gap", b"_gap", "_held_out_accuracy", b"_held_out_accuracy", "_held_out_loss", b"_held_out_loss", "_objective", b"_objective", "dual_residual", b"dual_residual", "epsilon", b"epsilon", "gap", b"gap", "held_out_accuracy", b"held_out_accuracy", "held_out_loss", b"held_out_loss", "objective", b"objective", "primal_residual", b"primal_residual", "round", b"round", "step", b"step"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__epsilon: _TypeAlias = _typing.Literal["epsilon"]  # noqa: Y015
+    _WhichOneofArgType__epsilon: _TypeAlias = _typing.Literal["_epsilon", b"_epsilon"]  # noqa: Y015
     _WhichOneofReturnType__gap: _TypeAlias = _typing.Literal["gap"]  # noqa: Y015
     _WhichOneofArgType__gap: _TypeAlias = _typing.Literal["_gap", b"_gap"]  # noqa: Y015
     _WhichOneofReturnType__held_out_accuracy: _TypeAlias = _typing.Literal["held_out_accuracy"]  # noqa: Y015
@@ -418,6 +432,8 @@ class Progress(_message.Message):
     _WhichOneofArgType__held_out_loss: _TypeAlias = _typing.Literal["_held_out_loss", b"_held_out_loss"]  # noqa: Y015
     _WhichOneofReturnType__objective: _TypeAlias = _typing.Literal["objective"]  # noqa: Y015
     _WhichOneofArgType__objective: _TypeAlias = _typing.Literal["_objective", b"_objective"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__epsilon) -> _WhichOneofReturnType__epsilon | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__gap) -> _WhichOneofReturnType__gap | None: ...
     @_typing.overload

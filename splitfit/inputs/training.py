@@ -1,0 +1,51 @@
+"""A network's options, as both the command line and Python name them, and their spec."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from splitfit_core.job.declaration import Option, options_of
+from splitfit_core.job.options import Options
+from splitfit_core.job.spec import FitSpec
+from splitfit_core.job.training import DEFAULT_ROUNDS, Training
+
+_TERMS = options_of(Training)
+
+
+def _of_any_job(name: str, help: str) -> Option:
+    return replace(options_of(Options)[name], help=help)
+
+
+OPTIONS: dict[str, Option] = {
+    option.name: option
+    for option in (
+        replace(
+            _of_any_job("max_rounds", f"Rounds of training. Default: {DEFAULT_ROUNDS}."),
+            name="rounds",
+        ),
+        *_TERMS.values(),
+        _of_any_job("rho", "ADMM's pull towards the shared weights."),
+        _of_any_job("l1", "Strength of the lasso penalty on the weights."),
+        _of_any_job("l2", "Strength of the ridge penalty on the weights."),
+        options_of(Options)["mask"],
+        options_of(Options)["min_sites"],
+        _of_any_job("fleet", "Train on this fleet's devices."),
+        options_of(Options)["coverage"],
+    )
+}
+
+
+def spec_of(name: str, options: Mapping[str, Any]) -> FitSpec:
+    """Options that are left out take their defaults."""
+    chosen = dict(options)
+    terms = {key: chosen.pop(key) for key in _TERMS if key in chosen}
+    if chosen.get("fleet"):
+        terms |= {"fedavg": True, "send_frozen": False}
+    return FitSpec(
+        target="",
+        method="network",
+        installed=name,
+        training=Training(**terms),
+        max_rounds=chosen.pop("rounds", None),
+        **chosen,
+    )
