@@ -18,9 +18,6 @@ from splitfit_core.job.rounds import Query
 from splitfit_core.job.sums import Field, blocks
 from splitfit_core.numerics import peaks
 
-# A finer remainder could show a single entry of the one site that was clipped.
-_REMAINDER_STEP = 2**-10
-
 
 class Encoded(NamedTuple):
     fields: Arrays
@@ -69,11 +66,12 @@ def encode(
             steps = np.floor(owed / step + random.random(len(owed)))
             sent[block] = steps.clip(-field.levels, field.levels)
             unsent[block] = owed - step * sent[block]
-    remainder = _REMAINDER_STEP * np.ceil(np.sqrt(cut / whole) / _REMAINDER_STEP) if cut else 0.0
+    # Often one site alone is clipped. Finer than a power of two, this could show an entry of its.
+    remainder = np.exp2(np.rint(np.log2(share * np.sqrt(cut / whole)))) if cut else 0.0
     fields |= {
         "parameters": sent,
         "clipped": np.array(float(clipped)),
-        "remainder": np.array(share * remainder),
+        "remainder": np.array(remainder),
     }
     return Encoded(fields, kept, {"unsent": unsent})
 

@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+from splitfit_coordinator.methods.network.scales import Scales
 from splitfit_core.arrays import Array, Arrays
 from splitfit_core.columns.tensors import TensorSpec, length
 from splitfit_core.job.rounds import Answer
-from splitfit_core.job.sums import Field, Layout, fixed64, fixed512, read_fixed64
+from splitfit_core.job.sums import Field, Layout, Words, fixed64, fixed512, read_fixed64
 
 Blocks = Callable[[slice], Array]
 """A vector that is too long to decode whole."""
@@ -36,13 +37,17 @@ def layout(tensors: tuple[TensorSpec, ...]) -> Layout:
     return Layout((*vectors(tensors), *map(fixed512, ("share", "loss", "spread"))))
 
 
-def read(answer: Answer) -> Moves:
+def read(answer: Answer, scales: Scales | None = None) -> Moves:
     sums: Arrays = answer.sums
     return Moves(
-        parameters=lambda block: read_fixed64(sums["parameters"][block]),
-        statistics=lambda block: read_fixed64(sums["statistics"][block]),
+        parameters=scales.read(answer) if scales else _whole(sums["parameters"]),
+        statistics=_whole(sums["statistics"]),
         integers=sums["integers"],
         share=float(sums["share"]),
         loss=float(sums["loss"]),
         spread=float(sums["spread"]),
     )
+
+
+def _whole(numbers: Words) -> Blocks:
+    return lambda block: read_fixed64(numbers[block])
