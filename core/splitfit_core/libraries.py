@@ -9,6 +9,7 @@ from splitfit_core.errors import InputError
 # first, since splitfit is on no index and the site may have no checkout.
 _OPTIONAL = {
     "fastexcel": ("fastexcel", "excel"),
+    "opacus": ("opacus", "networks"),
     "pyarrow": ("pyarrow", "parquet"),
     "scipy": ("scipy", "sparse"),
     "sklearn": ("scikit-learn", "sparse"),

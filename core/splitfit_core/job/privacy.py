@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from msgspec import Struct
 
-from splitfit_core.calculus.accounting import epsilon_for, sigma_for
+from splitfit_core.calculus.accounting import sigma_for
+from splitfit_core.calculus.costs import ORDERS, Cost
 from splitfit_core.errors import InputError
 from splitfit_core.job.declaration import Option, Range, check_ranges
 
@@ -23,6 +24,11 @@ SET_UP_ROUNDS = 3
 MOST_COLUMNS = 1024
 _SET_UP_SHARES = {"noisy_moments": 0.1, "noisy_gram": 0.1}
 STEPS = (*_SET_UP_SHARES, "noisy_gradient")
+# Of a network's precision. At ε = 3 its count of rows is then good to about 15.
+_COUNT_SHARE = 0.01
+
+MOVE_SENSITIVITY = 2
+"""In clips. With other rows, or one row more, a device's move could be the opposite one."""
 
 
 class Bound(Struct, frozen=True, omit_defaults=True):
@@ -67,6 +73,10 @@ class Privacy(Struct, frozen=True):
         """1/σ² of the one Gaussian mechanism that meets ε and δ."""
         return sigma_for(self.epsilon, self.delta) ** -2
 
+    def count_precision(self) -> float:
+        """That of a private network's count of rows."""
+        return _COUNT_SHARE * self.precision()
+
 
 def share_of(step: str, rounds: int) -> float:
     """The share of a job's precision that one reply spends."""
@@ -83,5 +93,20 @@ def reply_of(numbers: int) -> "Layout":
     return Layout((fixed128("noisy", numbers, scale=2.0**16),))
 
 
+def count_reply() -> "Layout":
+    """Beside the count are the site's accounts, since a coordinator has no Opacus."""
+    from splitfit_core.job.sums import Layout, fixed512
+
+    scalars = map(fixed512, ("noisy", "noise_multiplier"))
+    return Layout((*scalars, fixed512("divergences", len(ORDERS))))
+
+
+def batch_reply(parameters: int) -> "Layout":
+    """For the steps of DP-SGD."""
+    from splitfit_core.job.sums import Layout, fixed64
+
+    return Layout((fixed64("noisy", parameters),))
+
+
 def epsilon_of(precision: float, delta: float) -> float:
-    return epsilon_for(precision**-0.5, delta) if precision else 0.0
+    return Cost(precision).epsilon(delta)
