@@ -76,6 +76,7 @@ def train(
     clip: float = _USUAL.clip,
     privacy_unit: PrivacyUnit = "row",
     honest: float = _USUAL.honest,
+    batch_share: float = _USUAL.batch_share,
     mask: bool = True,
     min_sites: int | None = None,
     fleet: str = "",

@@ -137,7 +137,10 @@ METHODS = {
             ("installed", "training"),
             "a network needs a model's name; see splitfit.network in Python",
         ),
-        only=Clause((*_INSTALLED, "l1", "l2", "rho"), "a network"),
+        only=Clause(
+            (*_INSTALLED, "l1", "l2", "rho", "min_sites", "fleet", "coverage"), "a network"
+        ),
+        on_fleets=True,
         own=Clause(("training",), '"training" is for a network'),
         conflicts=pairings.of_network,
         runs_a_model=True,

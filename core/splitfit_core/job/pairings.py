@@ -13,6 +13,7 @@ from splitfit_core.text import either
 
 # These need rounds in which every site answers the same query.
 _WHOLE_ROUNDS = ("path", "sandwich", "min_sites")
+_FEWEST_DEVICES = 5
 _LOSS_DEFAULTS = {each.name: each.default for each in fields(Options) if each.name in LOSS_OPTIONS}
 _USUAL_HONEST = next(each.default for each in fields(Privacy) if each.name == "honest")
 
@@ -137,9 +138,18 @@ def of_network(spec: Options) -> Iterator[str]:
     assert terms is not None
     if terms.fedavg and spec.rho is not None:
         yield "FedAvg has no rho"
+    if spec.fleet and (spec.rho is not None or not terms.fedavg):
+        yield (
+            "--fleet runs FedAvg, and so has no ADMM and no --rho: the dual of a device that has "
+            "left would pull on the model for ever"
+        )
+    if spec.fleet and terms.sample is not None and terms.sample < _FEWEST_DEVICES:
+        yield f"--sample must be {_FEWEST_DEVICES} or more on a fleet: keepers open no smaller sum"
+    if spec.min_sites and terms.sample:
+        yield "--min-sites cannot go with --sample"
     if terms.coordinator_rate is not None and terms.coordinator_optimizer == "plain":
         yield 'coordinator_rate needs a coordinator_optimizer, "momentum" or "adam"'
-    for name in ("delta", "clip", "privacy_unit", "honest"):
+    for name in ("delta", "clip", "privacy_unit", "honest", "batch_share"):
         if terms.epsilon is None and getattr(terms, name) != getattr(usual, name):
             yield f"{name} needs epsilon"
 

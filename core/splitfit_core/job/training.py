@@ -11,10 +11,14 @@ from splitfit_core.job.privacy import _DELTAS, _EPSILONS, _SHARES
 
 DEFAULT_ROUNDS = 100
 
+DIVERGED_MOVE = 1e6
+"""A move of this length is far past any use, and near the most that a sum can hold."""
+
 CoordinatorOptimizer = Literal["plain", "momentum", "adam"]
 Schedule = Literal["constant", "cosine", "one-cycle"]
 PrivacyUnit = Literal["row", "device"]
 
+_CHANCES = Range("above 0, and at most 1", lambda share: 0 < share <= 1)
 _WIDTHS = Range("1, 2, 4 or 8", lambda n: n in (1, 2, 4, 8))
 
 
@@ -69,6 +73,9 @@ class Training(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     honest: Annotated[float, Option("The share of sites trusted to add their noise.", _SHARES)] = (
         0.5
     )
+    batch_share: Annotated[
+        float, Option("With --epsilon, the chance that a row is in a step's batch.", _CHANCES)
+    ] = 0.01
 
     def __post_init__(self) -> None:
         check_ranges(self, named=str)
@@ -77,6 +84,20 @@ class Training(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     def reach(self) -> float:
         """How far a round's steps go along a gradient of length 1."""
         return self.local_steps * self.learning_rate
+
+    @property
+    def scores_every(self) -> int | None:
+        return self.score_every or (1 if self.patience else None)
+
+    @property
+    def rescales_moves(self) -> bool:
+        """A site's move may be tiny and still matter, so float32 must not round it away."""
+        return self.coordinator_optimizer != "plain" or self.schedule != "constant"
+
+    @property
+    def of_first_release(self) -> bool:
+        names = "local_steps", "learning_rate", "fedavg", "sample", "seed"
+        return self == Training(**{name: getattr(self, name) for name in names})
 
     def sampled(self, sites: tuple[str, ...], round: int) -> tuple[str, ...]:
         """Every site can work this out, so the coordinator cannot pick who shares a sum."""

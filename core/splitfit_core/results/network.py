@@ -12,9 +12,11 @@ from splitfit_core.errors import InputError
 from splitfit_core.job.spec import FitSpec
 from splitfit_core.results import formats
 from splitfit_core.results.base import BaseReport, BaseResult
-from splitfit_core.results.model import Progress
+from splitfit_core.results.model import FleetReport, Progress
 
 FORMAT = 1
+
+Status = Literal["trained", "diverged", "deadline"]
 
 
 class HeldOut(Struct, frozen=True):
@@ -27,7 +29,7 @@ class HeldOut(Struct, frozen=True):
 
 
 class NetworkReport(BaseReport, frozen=True, kw_only=True):
-    status: Literal["trained", "diverged"] = "trained"
+    status: Status = "trained"
     """Nothing is claimed of the optimum. A network that diverged has its best scored weights."""
     rounds: int
     """Those of training."""
@@ -39,6 +41,9 @@ class NetworkReport(BaseReport, frozen=True, kw_only=True):
     """How many rounds of training the weights have had, if they were chosen by their score."""
     stopped_early: bool = False
     """For want of a better score."""
+    clipped_moves: int = 0
+    """Entries of the sites' moves, in all rounds, that were clipped to fit `reply_bytes`."""
+    fleet: FleetReport | None = None
 
 
 class NetworkResult(BaseResult, frozen=True, kw_only=True):

@@ -378,6 +378,7 @@ class Training(_message.Message):
     CLIP_FIELD_NUMBER: _builtins.int
     PRIVACY_UNIT_FIELD_NUMBER: _builtins.int
     HONEST_FIELD_NUMBER: _builtins.int
+    BATCH_SHARE_FIELD_NUMBER: _builtins.int
     local_steps: _builtins.int
     learning_rate: _builtins.float
     fedavg: _builtins.bool
@@ -398,6 +399,7 @@ class Training(_message.Message):
     clip: _builtins.float
     privacy_unit: _builtins.str
     honest: _builtins.float
+    batch_share: _builtins.float
     def __init__(
         self,
         *,
@@ -419,11 +421,14 @@ class Training(_message.Message):
         clip: _builtins.float | None = ...,
         privacy_unit: _builtins.str | None = ...,
         honest: _builtins.float | None = ...,
+        batch_share: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_clip", b"_clip", "_coordinator_optimizer", b"_coordinator_optimizer", "_coordinator_rate", b"_coordinator_rate", "_delta", b"_delta", "_epsilon", b"_epsilon", "_fedavg", b"_fedavg", "_honest", b"_honest", "_learning_rate", b"_learning_rate", "_local_steps", b"_local_steps", "_patience", b"_patience", "_privacy_unit", b"_privacy_unit", "_reply_bytes", b"_reply_bytes", "_sample", b"_sample", "_schedule", b"_schedule", "_score_every", b"_score_every", "_seed", b"_seed", "_send_frozen", b"_send_frozen", "_start", b"_start", "clip", b"clip", "coordinator_optimizer", b"coordinator_optimizer", "coordinator_rate", b"coordinator_rate", "delta", b"delta", "epsilon", b"epsilon", "fedavg", b"fedavg", "honest", b"honest", "learning_rate", b"learning_rate", "local_steps", b"local_steps", "patience", b"patience", "privacy_unit", b"privacy_unit", "reply_bytes", b"reply_bytes", "sample", b"sample", "schedule", b"schedule", "score_every", b"score_every", "seed", b"seed", "send_frozen", b"send_frozen", "start", b"start"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_batch_share", b"_batch_share", "_clip", b"_clip", "_coordinator_optimizer", b"_coordinator_optimizer", "_coordinator_rate", b"_coordinator_rate", "_delta", b"_delta", "_epsilon", b"_epsilon", "_fedavg", b"_fedavg", "_honest", b"_honest", "_learning_rate", b"_learning_rate", "_local_steps", b"_local_steps", "_patience", b"_patience", "_privacy_unit", b"_privacy_unit", "_reply_bytes", b"_reply_bytes", "_sample", b"_sample", "_schedule", b"_schedule", "_score_every", b"_score_every", "_seed", b"_seed", "_send_frozen", b"_send_frozen", "_start", b"_start", "batch_share", b"batch_share", "clip", b"clip", "coordinator_optimizer", b"coordinator_optimizer", "coordinator_rate", b"coordinator_rate", "delta", b"delta", "epsilon", b"epsilon", "fedavg", b"fedavg", "honest", b"honest", "learning_rate", b"learning_rate", "local_steps", b"local_steps", "patience", b"patience", "privacy_unit", b"privacy_unit", "reply_bytes", b"reply_bytes", "sample", b"sample", "schedule", b"schedule", "score_every", b"score_every", "seed", b"seed", "send_frozen", b"send_frozen", "start", b"start"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_clip", b"_clip", "_coordinator_optimizer", b"_coordinator_optimizer", "_coordinator_rate", b"_coordinator_rate", "_delta", b"_delta", "_epsilon", b"_epsilon", "_fedavg", b"_fedavg", "_honest", b"_honest", "_learning_rate", b"_learning_rate", "_local_steps", b"_local_steps", "_patience", b"_patience", "_privacy_unit", b"_privacy_unit", "_reply_bytes", b"_reply_bytes", "_sample", b"_sample", "_schedule", b"_schedule", "_score_every", b"_score_every", "_seed", b"_seed", "_send_frozen", b"_send_frozen", "_start", b"_start", "clip", b"clip", "coordinator_optimizer", b"coordinator_optimizer", "coordinator_rate", b"coordinator_rate", "delta", b"delta", "epsilon", b"epsilon", "fedavg", b"fedavg", "honest", b"honest", "learning_rate", b"learning_rate", "local_steps", b"local_steps", "patience", b"patience", "privacy_unit", b"privacy_unit", "reply_bytes", b"reply_bytes", "sample", b"sample", "schedule", b"schedule", "score_every", b"score_every", "seed", b"seed", "send_frozen", b"send_frozen", "start", b"start"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_batch_share", b"_batch_share", "_clip", b"_clip", "_coordinator_optimizer", b"_coordinator_optimizer", "_coordinator_rate", b"_coordinator_rate", "_delta", b"_delta", "_epsilon", b"_epsilon", "_fedavg", b"_fedavg", "_honest", b"_honest", "_learning_rate", b"_learning_rate", "_local_steps", b"_local_steps", "_patience", b"_patience", "_privacy_unit", b"_privacy_unit", "_reply_bytes", b"_reply_bytes", "_sample", b"_sample", "_schedule", b"_schedule", "_score_every", b"_score_every", "_seed", b"_seed", "_send_frozen", b"_send_frozen", "_start", b"_start", "batch_share", b"batch_share", "clip", b"clip", "coordinator_optimizer", b"coordinator_optimizer", "coordinator_rate", b"coordinator_rate", "delta", b"delta", "epsilon", b"epsilon", "fedavg", b"fedavg", "honest", b"honest", "learning_rate", b"learning_rate", "local_steps", b"local_steps", "patience", b"patience", "privacy_unit", b"privacy_unit", "reply_bytes", b"reply_bytes", "sample", b"sample", "schedule", b"schedule", "score_every", b"score_every", "seed", b"seed", "send_frozen", b"send_frozen", "start", b"start"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__batch_share: _TypeAlias = _typing.Literal["batch_share"]  # noqa: Y015
+    _WhichOneofArgType__batch_share: _TypeAlias = _typing.Literal["_batch_share", b"_batch_share"]  # noqa: Y015
     _WhichOneofReturnType__clip: _TypeAlias = _typing.Literal["clip"]  # noqa: Y015
     _WhichOneofArgType__clip: _TypeAlias = _typing.Literal["_clip", b"_clip"]  # noqa: Y015
     _WhichOneofReturnType__coordinator_optimizer: _TypeAlias = _typing.Literal["coordinator_optimizer"]  # noqa: Y015
@@ -460,6 +465,8 @@ class Training(_message.Message):
     _WhichOneofArgType__send_frozen: _TypeAlias = _typing.Literal["_send_frozen", b"_send_frozen"]  # noqa: Y015
     _WhichOneofReturnType__start: _TypeAlias = _typing.Literal["start"]  # noqa: Y015
     _WhichOneofArgType__start: _TypeAlias = _typing.Literal["_start", b"_start"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__batch_share) -> _WhichOneofReturnType__batch_share | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__clip) -> _WhichOneofReturnType__clip | None: ...
     @_typing.overload

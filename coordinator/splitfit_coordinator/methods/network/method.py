@@ -2,27 +2,40 @@
 
 import math
 from collections.abc import Mapping
+from typing import Self
 
 import numpy as np
 from msgspec import Struct, field
+from msgspec.structs import replace
 from numpy.typing import NDArray
 
-from splitfit_coordinator.methods.network import first_weights, replies, report
+from splitfit_coordinator.methods.network import (
+    first_weights,
+    replies,
+    report,
+    saved_weights,
+    schedules,
+    scoring,
+)
 from splitfit_coordinator.methods.network.aggregator import Aggregator
 from splitfit_coordinator.methods.network.agreement import agree
+from splitfit_coordinator.methods.network.divergence import Watch
+from splitfit_coordinator.methods.network.scales import Scales
 from splitfit_core.arrays import Arrays
-from splitfit_core.columns.coding import Coding, Description
+from splitfit_core.columns.coding import Coding, Description, quoted
 from splitfit_core.columns.tensors import MOVING, TensorSpec, length
 from splitfit_core.errors import InputError
 from splitfit_core.job.rounds import Answer, Query
 from splitfit_core.job.spec import FitSpec
 from splitfit_core.job.sums import Layout, blocks, fixed512
-from splitfit_core.job.training import DEFAULT_ROUNDS, Training
+from splitfit_core.job.training import DEFAULT_ROUNDS, DIVERGED_MOVE, Training
 from splitfit_core.results.model import Progress
-from splitfit_core.results.network import HeldOut, NetworkResult
+from splitfit_core.results.network import HeldOut, NetworkResult, Status
 
 # ρ times the reach of a round's steps is the share of its error that a dual corrects in a round.
 _DEFAULT_PULL = 0.1
+
+Next = Query | NetworkResult
 
 
 class Trainer(Struct, tag=True):
@@ -42,24 +55,32 @@ class Trainer(Struct, tag=True):
     joining: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     """For the result."""
+    scales: Scales | None = None
+    saved: Arrays | None = None
+    """The analyst's weights, until they take the place of the sites' first."""
+    best: scoring.Best | None = None
+    watch: Watch = field(default_factory=Watch)
+    residuals: tuple[float, float] = (0.0, 0.0)
+    """Of the last round of training."""
 
-    @staticmethod
-    def begin(spec: FitSpec, descriptions: Mapping[str, Description]) -> "Trainer":
+    @classmethod
+    def begin(cls, spec: FitSpec, descriptions: Mapping[str, Description]) -> Self:
         terms, sites, tensors = spec.training, tuple(sorted(descriptions)), agree(descriptions)
         assert terms is not None
-        if (terms.sample or 0) > len(sites):
+        if (terms.sample or 0) > len(sites) and not spec.fleet:
             raise InputError(f"sample is {terms.sample}, more than the job's {len(sites)} sites.")
-        rho = spec.rho or _DEFAULT_PULL / terms.reach
-        if terms.fedavg:
-            aggregator = Aggregator(tensors, spec.l1, spec.l2, terms.reach, None)
-        else:
-            dual = np.zeros(length(tensors, "parameters"), np.float32)
-            aggregator = Aggregator(tensors, spec.l1, spec.l2, 1 / rho, dual)
         without = tuple(site for site in sites if not descriptions[site].held_out)
+        if terms.scores_every and without:
+            raise InputError(
+                "score_every and patience need held-out rows at every site, and there are none at "
+                f'{quoted(without)}, or fewer than the rule "min_rows" of its policy asks for.'
+            )
+        rho = spec.rho or _DEFAULT_PULL / terms.reach
         frozen = np.zeros(length(tensors, "frozen"), np.uint32)
-        trainer = Trainer(spec, sites, tensors, without, rho, aggregator, frozen)
+        trainer = cls(spec, sites, tensors, without, rho, Aggregator.of(spec, tensors, rho), frozen)
         trainer.withholding = tuple(site for site in sites if descriptions[site].withholds)
         trainer.joining = tuple(site for site in sites if descriptions[site].joins_batches)
+        trainer.scales = Scales.of(spec, tensors, len(sites))
         return trainer
 
     @property
@@ -67,52 +88,153 @@ class Trainer(Struct, tag=True):
         assert self.spec.training is not None
         return self.spec.training
 
+    @property
+    def rounds(self) -> int:
+        return self.spec.max_rounds or DEFAULT_ROUNDS
+
+    def start_from(self, weights: bytes) -> None:
+        self.saved = saved_weights.model_in(weights, self.tensors)
+
     def first_query(self) -> Query:
         return first_weights.query(self)
 
-    def advance(self, answer: Answer) -> tuple[Progress | None, Query | NetworkResult]:
-        asked, sums, round = answer.asked, answer.sums, answer.round
-        if asked.step == "start":
-            return None, self._train(first_weights.read(self, answer), round + 1)
-        model = {str(role): asked.arrays[role] for role in MOVING}
-        if asked.step == "evaluate" and sums.get("overflows"):
-            return None, report.result(self, model, None).with_warnings(
-                "Nothing was scored: at some site the held-out loss is not finite, or fewer "
-                'held-out rows have a target than the rule "min_rows" of its policy asks for.'
-            )
-        if asked.step == "evaluate":
-            return None, report.result(self, model, _held_out(sums))
-        progress = self._update(model, replies.read(answer), round)
-        if self.trained < (self.spec.max_rounds or DEFAULT_ROUNDS):
-            return progress, self._train(model, round + 1)
+    def advance(self, answer: Answer) -> tuple[Progress | None, Next]:
+        if answer.asked.step == "start":
+            return None, self._begun(first_weights.read(self, answer), answer.round)
+        model = _model_in(answer.asked)
+        if answer.asked.step == "evaluate":
+            return self._scored(model, scoring.read(answer.sums), answer.round)
+        if answer.sums.get("overflows"):
+            return None, self._diverged("at some site the loss or the weights are out of range")
+        progress = self._update(model, replies.read(answer, self.scales), answer.round)
+        return progress, self._trained(model, progress)
+
+    def so_far(self, asked: Query) -> NetworkResult | None:
+        """What a job has to show if its deadline passes while `asked` is open."""
+        return self._result(_model_in(asked), None, "deadline") if self.trained else None
+
+    def go_on(self, sites: tuple[str, ...], rows: float, asked: Query, round: int) -> Query:
+        """Ask again after some sites were lost, and the rest have dropped their duals."""
+        self.sites, self.rows = sites, rows
+        self.without_held_out = tuple(site for site in self.without_held_out if site in sites)
+        self.withholding = tuple(site for site in self.withholding if site in sites)
+        if self.aggregator.mean_dual is not None:
+            self.aggregator.mean_dual[:] = 0
+        if self.best is not None:
+            self.best.comparable = False
+        return self._train(_model_in(asked), round) if asked.step == "train" else asked
+
+    def _begun(self, mean: Arrays, round: int) -> Query:
+        if self.terms.start and self.saved is None:
+            raise InputError("the job names weights to start from, but came without them.")
+        model, self.saved = self.saved or mean, None
+        return scoring.query(model) if self.terms.scores_every else self._train(model, round + 1)
+
+    def _trained(self, model: Arrays, progress: Progress) -> Next:
+        last, every = self.trained == self.rounds, self.terms.scores_every
+        if not progress.dual_residual * self.aggregator.step < DIVERGED_MOVE and self._may_stop:
+            return self._diverged("the weights are out of range")
+        if progress.objective is not None:
+            self.watch.see(progress.objective)
+        if self.watch.diverged or (last and self.watch.high):
+            account = self.watch.account(self.watch.latest)
+            if self._may_stop:
+                return self._diverged(account)
+            if last:
+                self.warnings += (f"Training diverged: {account}. Lower the learning rate.",)
+        if not last and not (every and self.trained % every == 0):
+            return self._train(model, progress.round + 1)
         # A sum to which few sites add anything would show their scores.
-        if self.without_held_out:
-            return progress, report.result(self, model, None)
-        scores = map(fixed512, ("rows", "loss", "classified", "correct", "overflows"))
-        return progress, Query("evaluate", Coding(()), model, Layout(tuple(scores)))
+        return self._result(model, None) if self.without_held_out else scoring.query(model)
+
+    def _scored(
+        self, model: Arrays, held_out: HeldOut | None, round: int
+    ) -> tuple[Progress | None, Next]:
+        if not self.terms.scores_every:
+            if held_out is None:
+                self.warnings += (f"Nothing was scored: {scoring.SPOILT}.",)
+            return None, self._result(model, held_out)
+        if held_out is None and not self.trained:
+            raise InputError(f"the first weights cannot be scored: {scoring.SPOILT}.")
+        if held_out is None:
+            return None, self._diverged(scoring.SPOILT)
+        if not self.trained:
+            # The first round's own loss may have blown up already.
+            self.watch.see(held_out.loss)
+        self.best = scoring.better(self.best, model, held_out, self.trained)
+        progress = Progress(
+            round=round,
+            step="score",
+            primal_residual=self.residuals[0],
+            dual_residual=self.residuals[1],
+            held_out_loss=held_out.loss,
+            held_out_accuracy=held_out.accuracy,
+        )
+        if self.trained == self.rounds or self.best.since == self.terms.patience:
+            return progress, self._result(model, held_out)
+        return progress, self._train(model, round + 1)
+
+    @property
+    def _may_stop(self) -> bool:
+        """A job that the first release could run goes to its end as it did, and may recover."""
+        return not self.terms.of_first_release or bool(self.spec.fleet or self.spec.min_sites)
+
+    def _diverged(self, account: str) -> NetworkResult:
+        rate = "the learning rate" if self.aggregator.optimizer is None else "coordinator_rate"
+        told = f"diverged after {self.trained} rounds: {account}"
+        if self.best is None or not (self.best.trained or self.terms.start):
+            raise InputError(f"training {told}; lower {rate}, or check the rows for NaN.")
+        self.warnings += (
+            f"Training {told}. These are the weights that scored best, after {self.best.trained} "
+            f"rounds. Lower {rate}, or check the rows for NaN.",
+        )
+        return self._result(self.best.model, None, "diverged")
+
+    def _result(
+        self, model: Arrays, held_out: HeldOut | None, status: Status = "trained"
+    ) -> NetworkResult:
+        """The best weights take the place of `model`, if there are any."""
+        best = self.best
+        result = report.result(self, *((best.model, best.held_out) if best else (model, held_out)))
+        early = status == "trained" and self.trained < self.rounds
+        chosen = best.trained if best else None
+        fit = replace(result.fit, status=status, best_round=chosen, stopped_early=early)
+        return replace(result, fit=fit)
+
+    def _factor(self) -> float:
+        return schedules.factor(self.terms.schedule, self.trained, self.rounds)
 
     def _train(self, model: Arrays, round: int) -> Query:
         arrays = {"rows": np.array(self.rows), "rho": np.array(self.rho), **model}
+        factor = self._factor() if self.aggregator.optimizer is None else 1.0
+        if factor != 1:
+            arrays["learning_rate"] = np.array(factor * self.terms.learning_rate)
         reply = replies.layout(self.tensors)
-        sampled = self.terms.sampled(self.sites, round)
-        return Query("train", Coding(()), arrays, reply, () if sampled == self.sites else sampled)
+        if self.terms.scores_every:
+            # A site that diverges says so here, where a refusal would lose the best weights.
+            reply = Layout((*reply.fields, fixed512("overflows")))
+        sampled = self.sites if self.spec.fleet else self.terms.sampled(self.sites, round)
+        query = Query("train", Coding(()), arrays, reply, () if sampled == self.sites else sampled)
+        # A fleet's devices are not known until the sum closes.
+        most = (self.terms.sample or len(sampled)) if self.spec.fleet else len(sampled)
+        return self.scales.narrowed(query, most, factor) if self.scales else query
 
     def _update(self, model: Arrays, moves: replies.Moves, round: int) -> Progress:
-        self.trained += 1
         share = moves.share
-        moved = self.aggregator.move(model["parameters"], moves.parameters, share)
+        moved = self.aggregator.move(model["parameters"], moves.parameters, share, self._factor())
+        self.trained += 1
         for block in blocks(0, len(model["statistics"])):
             model["statistics"][block] += moves.statistics(block) / share
         model["integers"] += np.rint(moves.integers / share)
+        self.residuals = math.sqrt(moves.spread / share), moved / self.aggregator.step
         return Progress(
             round=round,
             step="fedavg" if self.terms.fedavg else "admm",
             objective=None if moves.loss is None else moves.loss / share,
-            primal_residual=math.sqrt(moves.spread / share),
-            dual_residual=moved / self.aggregator.step,
+            primal_residual=self.residuals[0],
+            dual_residual=self.residuals[1],
         )
 
 
-def _held_out(sums: Arrays) -> HeldOut:
-    accuracy = float(sums["correct"] / sums["classified"]) if sums["classified"] else None
-    return HeldOut(int(sums["rows"]), float(sums["loss"] / sums["rows"]), accuracy)
+def _model_in(query: Query) -> Arrays:
+    return {str(role): query.arrays[role] for role in MOVING}

@@ -20,6 +20,7 @@ def result(trainer: "Trainer", model: Arrays, held_out: HeldOut | None) -> Netwo
         rows=int(trainer.rows),
         sites=len(trainer.sites),
         site_names=trainer.sites,
+        clipped_moves=trainer.scales.clipped if trainer.scales else 0,
         warnings=tuple(_warnings(trainer)),
     )
     tensors = _state_dict(trainer, model)
@@ -56,4 +57,8 @@ def _warnings(trainer: "Trainer") -> Iterator[str]:
         )
     elif trainer.without_held_out not in ((), trainer.sites):
         yield f"Nothing was scored, as no rows are held out at {quoted(trainer.without_held_out)}."
+    if trainer.scales:
+        yield from trainer.scales.warnings()
+    if trainer.best is not None and not trainer.best.trained:
+        yield "No scoring beat that of the first weights, so those are the result."
     yield from trainer.warnings
