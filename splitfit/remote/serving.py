@@ -50,8 +50,7 @@ async def serve(
     if data is not None:
         table = DataFile(Path(data), options, folder) if is_file(data) else table_of(data, options)
     rules = policy_of(policy, DEFAULT)
-    if is_device(folder, token, once=once, keeper=keeper, installs=bool(install)):
-        assert table is not None
+    if is_device(folder, token, once=once, keeper=keeper):
         await run_device(
             folder,
             lambda: (table, rules),
@@ -59,6 +58,7 @@ async def serve(
             coordinator=coordinator,
             device=device,
             once=once,
+            installed=lambda: install or {},
         )
     elif table is None and not install:
         await run_keeper(folder, token=token, coordinator=coordinator, policy=rules)

@@ -5,7 +5,7 @@ import logging
 import math
 import random
 import time
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import closing, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
@@ -28,8 +28,11 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-Holdings = Callable[[], "tuple[Table | Callable[[], Table], Policy]"]
+Holdings = Callable[[], "tuple[Table | Callable[[], Table] | None, Policy]"]
 """Gives a device's data and policy. It is called when the first sweep comes, if one does."""
+
+Installed = Callable[[], Mapping[str, object]]
+"""Gives its owner's networks by name. It is called as late, since it may import torch."""
 
 _FIRST_BACKOFF_SECONDS = 0.2
 # How long a single check-in keeps trying. The first suits a coordinator that is starting.
@@ -53,6 +56,7 @@ async def run_device(
     coordinator: str | None = None,
     device: str = "auto",
     once: bool = False,
+    installed: Installed = dict,
 ) -> None:
     """Check in until cancelled or refused, or just `once`. The rest is as for `run_agent`."""
     with locked(folder):
@@ -62,14 +66,14 @@ async def run_device(
             identity = Identity.load(folder, "agent")
             if coordinator not in (None, identity.address):
                 identity.move_to(coordinator)
-        with closing(_Device(folder, identity, holdings, device)) as running:
+        with closing(_Device(folder, identity, holdings, installed, device)) as running:
             await (running.check_in_once() if once else running.stay())
 
 
 class _Device:
-    def __init__(self, folder: Path, identity: Identity, holdings: Holdings, device: str) -> None:
+    def __init__(self, folder: Path, identity: Identity, holdings: Holdings, installed: Installed, device: str) -> None:
         self._folder, self._identity = folder, identity
-        self._holdings, self._device = holdings, device
+        self._holdings, self._installed, self._device = holdings, installed, device
         self._worker: DeviceWorker | None = None
         self._bad_settings: SplitfitError | None = None
 
@@ -142,7 +146,7 @@ class _Device:
             try:
                 table, policy = self._holdings()
                 self._worker = DeviceWorker(
-                    self._folder, self._identity, table, policy, self._device
+                    self._folder, self._identity, table, self._installed(), policy, self._device
                 )
             except SplitfitError as error:
                 # The sweep must not wait for a device that comes, and can never answer.

@@ -1,7 +1,7 @@
 """The part of a device that computes: a sweep's messages in, its reply's out."""
 
 import logging
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from contextlib import ExitStack, closing
 from pathlib import Path
 
@@ -29,7 +29,8 @@ class DeviceWorker:
         self,
         folder: Path,
         identity: Identity,
-        table: Table | Callable[[], Table],
+        table: Table | Callable[[], Table] | None,
+        installed: Mapping[str, object],
         policy: Policy,
         device: str,
     ) -> None:
@@ -37,7 +38,7 @@ class DeviceWorker:
         with ExitStack() as opening:
             journal = opening.enter_context(closing(open_journal(folder)))
             ledger = opening.enter_context(closing(Ledger(folder)))
-            site = Site(identity.name, table, chosen.name, policy, ledger)
+            site = Site(identity.name, table, chosen.name, policy, ledger, installed)
             self._device = Device(site, identity, journal)
             self._open = opening.pop_all()
 

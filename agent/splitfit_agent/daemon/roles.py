@@ -8,7 +8,7 @@ from splitfit_core.errors import InputError
 from splitfit_proto.transport.tokens import Token
 
 
-def is_device(folder: Path, token: str | None, *, once: bool, keeper: bool, installs: bool) -> bool:
+def is_device(folder: Path, token: str | None, *, once: bool, keeper: bool) -> bool:
     """It refuses options that do not suit the answer, before any token is spent."""
     if once and keeper:
         raise InputError("a keeper must stay connected, so --once cannot go with --keeper.")
@@ -25,6 +25,4 @@ def is_device(folder: Path, token: str | None, *, once: bool, keeper: bool, inst
         )
     if keeper:
         refuse_device_as_keeper(role)
-    if role == "device" and installs:
-        raise InputError("a fleet's job uses a device's FILE, and nothing from --install.")
     return role == "device"

@@ -1,6 +1,7 @@
 """A device's side of the check-in call. Only a sweep or a new model loads anything heavy."""
 
 import asyncio
+import io
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
@@ -12,7 +13,7 @@ from splitfit_core.errors import SplitfitError
 from splitfit_proto.messages.check_in_pb2 import DeviceHello, FromDevice, Goodbye, ToDevice
 from splitfit_proto.services.check_in_pb2_grpc import DevicesStub
 from splitfit_proto.transport.channels import ADMITTED, write_if_open
-from splitfit_proto.transport.limits import MAX_PUBLISHED_BYTES
+from splitfit_proto.transport.limits import MAX_PUBLISHED_NETWORK_BYTES
 
 Answer = Callable[[list[ToDevice]], Iterable[FromDevice]]
 """From a sweep's messages to those of its reply. It runs in a thread."""
@@ -30,23 +31,23 @@ class BrokenOffError(SplitfitError):
 async def check_in(folder: Path, identity: Identity, answer: Answer, *, stays: bool) -> Goodbye:
     """One call, on a connection of its own. A failure of the call is raised as gRPC's error."""
 
-    def hello() -> FromDevice:
-        return FromDevice(hello=DeviceHello(model=delivery.held(folder), stays=stays))
+    async def hello() -> FromDevice:
+        held = await asyncio.to_thread(delivery.held, folder)
+        return FromDevice(hello=DeviceHello(model=held, stays=stays))
 
     async with identity.channel() as channel:
         call = DevicesStub(channel).CheckIn()
         # gRPC reports a refusal that crosses a write as an internal error, with no reason.
         if await _is_admitted(call):
-            await write_if_open(call, hello())
+            await write_if_open(call, await hello())
         while not (message := await _read(call)).HasField("goodbye"):
             if message.HasField("sweep"):
                 for part in await asyncio.to_thread(answer, [message, *await _chunks(call)]):
                     await write_if_open(call, part)
             elif message.HasField("model"):
-                chunks = await _chunks(call, MAX_PUBLISHED_BYTES)
-                model, data = message.model, b"".join(each.more.data for each in chunks)
+                model, data = message.model, await _model(call)
                 await asyncio.to_thread(delivery.save, folder, model.job, model.digest, data)
-                await write_if_open(call, hello())
+                await write_if_open(call, await hello())
             else:
                 raise BrokenOffError("the coordinator sent what this device does not know.")
         # To hang up first would cancel the call at the coordinator.
@@ -60,6 +61,16 @@ async def _is_admitted(call: _Call) -> bool:
             return any(key == ADMITTED for key, _ in await call.initial_metadata())
     except TimeoutError:
         raise BrokenOffError("the coordinator stopped answering.") from None
+
+
+async def _model(call: _Call) -> bytes:
+    chunks = await _chunks(call, MAX_PUBLISHED_NETWORK_BYTES)
+    chunks.reverse()
+    # Each chunk is let go once it is copied, so a large network is held once.
+    with io.BytesIO() as data:
+        while chunks:
+            data.write(chunks.pop().more.data)
+        return data.getvalue()
 
 
 async def _chunks(call: _Call, most: int | None = None) -> list[ToDevice]:

@@ -123,8 +123,10 @@ class _JobService(JobsServicer):
                 raise SplitfitError(f'job {job} has no model to publish: its state is "{stage}".')
             model = bytearray()
             async for kind, data in self._jobs.result(job, caller.scope):
-                if kind != "model":
-                    raise InputError(f"job {job} gave a {kind}; publish one from `splitfit fit`.")
+                if kind not in ("model", "network"):
+                    raise InputError(
+                        f"job {job} gave a {kind}; publish one from `splitfit fit` or `train`."
+                    )
                 model += data
             publish = self._roster.publishing.publish
             await asyncio.to_thread(publish, fleet, job, bytes(model), caller.name)

@@ -41,6 +41,13 @@ class Plan(Struct, frozen=True):
     """Those in the running sum are not asked, as their pulls cannot change."""
     awaits_all: bool = False
     """The sweep waits for every live device, and not only for the job's coverage."""
+    draws: int = 0
+    """If not 0, only so many of the live devices are asked, and the sum holds no more."""
+
+    @property
+    def most_devices(self) -> int:
+        """A reply leaves room for a sum of so many."""
+        return self.draws or MOST_DEVICES
 
     @property
     def pull_layout(self) -> Layout:

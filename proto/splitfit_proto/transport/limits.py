@@ -17,6 +17,9 @@ MAX_MESSAGE_BYTES = 16 * 2**20
 MAX_PUBLISHED_BYTES = 15 * 2**20
 """A model that is sent to devices. The coordinator keeps each fleet's in memory."""
 
+MAX_PUBLISHED_NETWORK_BYTES = 2 * 2**30
+"""A network that is sent to devices. The coordinator sends it from a file."""
+
 MAX_NAME_BYTES = 4 * 2**10
 """A site's name, in UTF-8. It travels in a certificate, in every handshake."""
 

@@ -27,6 +27,7 @@ def cut_sweep(sweep: Sweep) -> tuple[keeping_pb2.Sweep, Iterator[Chunk]]:
         pulls=plan.pulls,
         fresh=plan.fresh,
         newcomers_only=plan.newcomers_only,
+        draws=plan.draws,
         began=sweep.began,
         keepers=[to_message(key, keeping_pb2.KeeperKey) for key in sweep.keepers],
     )
@@ -57,7 +58,7 @@ class IncomingSweep:
             return None
         head = self._head
         query = _query(head.query, arrays) if head.HasField("query") else None
-        plan = Plan(query, tuple(head.pulls), head.fresh, head.newcomers_only)
+        plan = Plan(query, tuple(head.pulls), head.fresh, head.newcomers_only, draws=head.draws)
         keepers = tuple(from_message(key, KeeperKey) for key in head.keepers)
         spec = from_message(head.spec, FitSpec)
         return Sweep(head.job, head.number, head.analyst, spec, plan, head.began, keepers)

@@ -89,10 +89,10 @@ def agent(
     token = _token(join, token_file, context, folder)
     options = read_options(reading)
     if check:
-        if once or keeper or install:
+        if once or keeper:
             from splitfit_agent.daemon.roles import is_device
 
-            is_device(folder, token, once=once, keeper=keeper, installs=bool(install))
+            is_device(folder, token, once=once, keeper=keeper)
         _check(file, options, policy, folder, token, coordinator, device, install or [])
         return
     place = folder, file, options, policy, token, coordinator, device

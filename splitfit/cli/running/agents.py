@@ -55,9 +55,7 @@ def run(options: AgentOptions) -> None:
     if settings.file is None and settings.reading != DETECT:
         log.warning("the reading options do nothing without a FILE.")
     with last_words(settings.log_format):
-        in_a_fleet = is_device(
-            settings.folder, settings.token, once=once, keeper=keeper, installs=bool(install)
-        )
+        in_a_fleet = is_device(settings.folder, settings.token, once=once, keeper=keeper)
     if in_a_fleet:
         run_device(settings, once)
     else:
@@ -111,11 +109,12 @@ def run_device(settings: Settings, once: bool) -> None:
         _look_over(settings)
         await device.run_device(
             settings.folder,
-            lambda: (settings.data_file(), settings.rules()),
+            lambda: (None if settings.file is None else settings.data_file(), settings.rules()),
             token=settings.token,
             coordinator=settings.coordinator,
             device=settings.device,
             once=once,
+            installed=partial(installed_from, settings.install),
         )
 
     if once:
@@ -129,17 +128,20 @@ def run_device(settings: Settings, once: bool) -> None:
         settings.rehearse(None)
         if settings.policy is not None:
             settings.rules()  # A bad one is told now.
+        installed_from(settings.install)
         serve_until_signal(run, log_format)
 
 
 def _look_over(settings: Settings) -> None:
     """Typing mistakes are caught before a token is used. Later, only cheap checks are made."""
-    assert settings.file is not None
-    enrolled = (settings.folder / FILE_NAME).exists()
+    enrolled, file = (settings.folder / FILE_NAME).exists(), settings.file
     if not enrolled:
-        patiently(partial(_look_for, settings.file), settings.file, known=False)
+        installed_from(settings.install)
+    if not enrolled and file is not None:
+        patiently(partial(_look_for, file), file, known=False)
     try:
-        _look_for(settings.file)
+        if file is not None:
+            _look_for(file)
     except InputError as error:
         # It can still take a model, and tell a job not to wait for it.
         log.warning("%s; this device is left out of jobs until it can.", str(error).rstrip("."))

@@ -236,7 +236,7 @@ async def test_options_that_do_not_suit_the_token_are_refused_before_it_is_spent
             (ordinary, "d0.csv --once", "--once is for a fleet's devices"),
             (ordinary, "--keeper --once", "a keeper must stay connected"),
             (fleet, "--keeper", "cannot be a keeper"),
-            (fleet, "d0.csv --install a=b:c", "nothing from --install"),
+            (fleet, "--once --install a=absent:c", "cannot install"),
             (fleet, "d9.csv --once", 'cannot read "d9.csv"'),
             (fleet, "d0.csv --once --policy typo.toml", "min_rowz"),
             (fleet, "--keeper --check", "cannot be a keeper"),
