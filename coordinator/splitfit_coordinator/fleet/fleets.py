@@ -11,8 +11,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from splitfit_coordinator.fleet.attendance import Attendance, Enrolled
-from splitfit_coordinator.fleet.fit import FleetFit
-from splitfit_coordinator.fleet.job import FleetJob, Method, first_state
+from splitfit_coordinator.fleet.fits import FleetFit, fit_for
+from splitfit_coordinator.fleet.job import FleetJob, first_state
 from splitfit_coordinator.fleet.replies import ReplyStore
 from splitfit_core.fleet.check_ins import Ask, Reply
 from splitfit_core.fleet.sweeps import KeeperKey
@@ -23,8 +23,9 @@ class Fleets:
     """Calls block on the disk. Threads may share it."""
 
     def __init__(
-        self, folder: Path, enrolled: Enrolled, now: float, method: type[Method] = FleetFit
+        self, folder: Path, enrolled: Enrolled, now: float, method: type[FleetFit] | None = None
     ) -> None:
+        """A `method` takes the place of every job's own."""
         self.attendance = Attendance(folder, enrolled, now)
         self._folder, self._method = folder / "sweeps", method
         self._jobs: dict[str, FleetJob] = {}
@@ -61,13 +62,13 @@ class Fleets:
 
         Open all of them before any check-in, or devices will forget their pulls.
         """
-        store = ReplyStore(self._place(job))
+        store, method = ReplyStore(self._place(job)), self._method or fit_for(spec)
         try:
             if (state := store.state()) is None:
-                state = first_state(job, analyst, spec, keepers, self._method)
+                state = first_state(job, analyst, spec, keepers, method)
                 with store.commit(state):
                     store.clear()
-            opened = FleetJob(store, state, self.attendance, self._method)
+            opened = FleetJob(store, state, self.attendance, method)
         except BaseException:
             store.close()
             raise

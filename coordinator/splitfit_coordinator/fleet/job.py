@@ -5,18 +5,18 @@ the next. Whatever a crash interrupts is done again from the stored stage, with 
 """
 
 import threading
+from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
-from typing import Protocol, Self
 
 import numpy as np
 from msgspec.structs import replace
 
 from splitfit_coordinator.fleet.attendance import Attendance
 from splitfit_coordinator.fleet.closing import choose_set
+from splitfit_coordinator.fleet.fits import FleetFit
 from splitfit_coordinator.fleet.polling import Poll, SweepStatus
 from splitfit_coordinator.fleet.replies import FORMAT, ReplyStore, SweepState, offer_of
 from splitfit_core.arrays import from_bytes, to_bytes
-from splitfit_core.columns.coding import Description
 from splitfit_core.errors import InputError, SplitfitError
 from splitfit_core.fleet.check_ins import LONGEST_DETAIL, Ask, Excuse, Reply, has_overflowed
 from splitfit_core.fleet.seals import (
@@ -30,7 +30,6 @@ from splitfit_core.fleet.seals import (
 from splitfit_core.fleet.sweeps import FEWEST_DEVICES, Census, KeeperKey, Plan, Sweep, Tally
 from splitfit_core.job.spec import FitSpec
 from splitfit_core.job.sums import Words
-from splitfit_core.results.model import Progress
 from splitfit_core.results.result import Result
 from splitfit_core.text import printable
 
@@ -44,22 +43,8 @@ _TOO_FEW_NEWCOMERS = Excuse("too few newcomers", "it waits for others to join wi
 _SUM_TOO_SMALL = Excuse("refused", 'its policy, by the rule "min_sites", needs a larger sum.')
 
 
-class Method(Protocol):
-    """A struct that is its own checkpoint, such as `FleetFit`."""
-
-    @classmethod
-    def begin(cls, spec: FitSpec) -> Self: ...
-    @property
-    def plan(self) -> Plan: ...
-    @property
-    def history(self) -> Sequence[Progress]: ...
-    def described(self, descriptions: list[tuple[Description, int]], census: Census) -> None: ...
-    def advance(self, tally: Tally) -> Result | None: ...
-    def best_so_far(self, census: Census) -> Result | None: ...
-
-
 def first_state(
-    job: str, analyst: str, spec: FitSpec, keepers: Sequence[KeeperKey], method: type[Method]
+    job: str, analyst: str, spec: FitSpec, keepers: Sequence[KeeperKey], method: type[FleetFit]
 ) -> SweepState:
     fit = method.begin(spec)
     sweep = Sweep(job, 1, analyst, spec, fit.plan, 1, _chosen(keepers))
@@ -70,7 +55,7 @@ class FleetJob:
     """Any threads may `ask`, `take` and read the `status`, while one closes the sweeps."""
 
     def __init__(
-        self, store: ReplyStore, state: SweepState, attendance: Attendance, method: type[Method]
+        self, store: ReplyStore, state: SweepState, attendance: Attendance, method: type[FleetFit]
     ) -> None:
         self.store, self.state = store, state
         self.history = tuple(from_bytes(state.fit, method).history)
@@ -86,7 +71,7 @@ class FleetJob:
 
     def ask(self, device: str, now: float) -> Ask | None:
         with self._lock:
-            if not self._wants(device):
+            if not self._wants(device, now):
                 return None
             self._poll.asked(device, now)
             return Ask(self.sweep, self._receipts.get(device, b""))
@@ -94,13 +79,15 @@ class FleetJob:
     def take(self, device: str, reply: Reply, now: float) -> None:
         """On the disk when this returns. One that is late, or not the first, is dropped."""
         with self._lock:
-            if reply.sweep != self.sweep.number or not self._wants(device):
+            if reply.sweep != self.sweep.number or not self._wants(device, now):
                 return
             if reply.excuse is not None:
                 detail = printable(reply.excuse.detail[:LONGEST_DETAIL])
                 self._leave_out({device: replace(reply.excuse, detail=detail)})
             elif not self._is_well_formed(device, reply):
                 self._leave_out({device: _MALFORMED})
+            elif offer_of(reply.seals).fewest > self.sweep.plan.most_devices:
+                self._leave_out({device: _SUM_TOO_SMALL})
             else:
                 self.store.add(device, reply)
                 self._poll.answered(device, offer_of(reply.seals), now)
@@ -185,8 +172,8 @@ class FleetJob:
         assert self.state.stage != "opened", "the census is ahead of the fit"
         return from_bytes(self.state.fit, self._method).best_so_far(self._census(now))
 
-    def _wants(self, device: str) -> bool:
-        return self.state.stage == "asking" and self._poll.wants(device)
+    def _wants(self, device: str, now: float) -> bool:
+        return self.state.stage == "asking" and self._poll.wants(device, now)
 
     def _is_well_formed(self, device: str, reply: Reply) -> bool:
         masked, seals, query = reply.masked, reply.seals, self.sweep.plan.query
@@ -216,12 +203,13 @@ class FleetJob:
 
     def _census(self, now: float) -> Census:
         roll = self._attendance.roll(self.sweep.spec.fleet, now)
-        counted, left_out = self.store.counted(), self.store.left_out()
+        counted, reasons = self.store.counted(), self.store.left_out()
         # A revoked device's pull cannot be taken out of the sum.
         enrolled = len(counted.keys() | roll.enrolled)
-        return Census(counted=counted, enrolled=enrolled, live=len(roll.live), left_out=left_out)
+        left_out, live = dict(Counter(reasons.values())), len(roll.live)
+        return Census(counted=counted, enrolled=enrolled, live=live, left_out=left_out, reasons=reasons)
 
-    def _next_sweep(self, fit: Method, keepers: _Keys) -> None:
+    def _next_sweep(self, fit: FleetFit, keepers: _Keys) -> None:
         last, plan = self.sweep, fit.plan
         if not plan.fresh and not self._can_last(plan):
             raise SplitfitError("the method asked to add to a sum that cannot last.")
@@ -233,7 +221,7 @@ class FleetJob:
             with self.store.commit(state):
                 self.store.clear()
             self.state = state
-            self._begin_polling()
+            self._begin_polling(self._poll.longest_work if plan.draws else 0.0)
 
     def _can_last(self, plan: Plan) -> bool:
         last = self.sweep.plan
@@ -241,16 +229,16 @@ class FleetJob:
             return False
         return plan.pull_layout == last.pull_layout
 
-    def _begin_polling(self) -> None:
+    def _begin_polling(self, usual_work: float = 0.0) -> None:
         plan = self.sweep.plan
         self._receipts = {} if plan.fresh else self.store.receipts()
         self._checked: set[str] = set()
         not_asked = self._receipts.keys() if plan.newcomers_only else ()
         heard = self.store.heard_in(self.sweep.number)
-        self._poll = Poll(self.sweep, self._attendance, *heard, not_asked)
+        self._poll = Poll(self.sweep, self._attendance, *heard, not_asked, usual_work)
 
 
-def _asking(sweep: Sweep, fit: Method, running: Words) -> SweepState:
+def _asking(sweep: Sweep, fit: FleetFit, running: Words) -> SweepState:
     return SweepState(
         format=FORMAT,
         fit=to_bytes(fit),

@@ -158,9 +158,9 @@ class ReplyStore:
     def counted(self) -> dict[str, int]:
         return dict(self._database.select("SELECT device, sweep FROM counted ORDER BY device"))
 
-    def left_out(self) -> dict[Reason, int]:
-        query = """SELECT reason, count(*) FROM devices WHERE reason NOTNULL
-            AND device NOT IN (SELECT device FROM counted) GROUP BY reason"""
+    def left_out(self) -> dict[str, Reason]:
+        query = """SELECT device, reason FROM devices WHERE reason NOTNULL
+            AND device NOT IN (SELECT device FROM counted)"""
         return dict(self._database.select(query))
 
     def descriptions(self) -> list[tuple[Description, int]]:

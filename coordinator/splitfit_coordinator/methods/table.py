@@ -23,8 +23,6 @@ class CoordinatorHalf:
     for_a_path: str = ""
     stateless: bool = False
     """Sites keep nothing between rounds. It has `charge(query)`, for a round that gave no sum."""
-    plans_sweeps: bool = False
-    """It runs on fleets alone. There, any other gets a fresh sum for each of its queries."""
 
 
 HALVES = {
@@ -35,7 +33,7 @@ HALVES = {
     "dso": CoordinatorHalf(".dso.method:Dso", standardised=True),
     "sharing": CoordinatorHalf(".column_split.method:ColumnSplit"),
     "private": CoordinatorHalf(".private.method:Private", stateless=True),
-    "fleet": CoordinatorHalf(".fleet.method:Fleet", plans_sweeps=True),
+    "fleet": CoordinatorHalf(".fleet.method:Fleet"),
     "covariance": CoordinatorHalf(".covariance.method:Covariance", standardised=True),
     "exchange": CoordinatorHalf(".exchange.method:Exchange"),
     "consensus": CoordinatorHalf(".own_problem.method:OwnProblems"),

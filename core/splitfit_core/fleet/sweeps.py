@@ -6,7 +6,7 @@ from typing import Literal
 from msgspec import Struct
 
 from splitfit_core.arrays import Arrays, digest, without_defaults
-from splitfit_core.job.rounds import Query
+from splitfit_core.job.rounds import Answer, Query
 from splitfit_core.job.spec import FitSpec
 from splitfit_core.job.sums import Layout
 
@@ -95,6 +95,8 @@ class Census(Struct, frozen=True, kw_only=True):
     live: int
     left_out: dict[Reason, int]
     """Devices that the sum does not cover, and for which there is a known reason."""
+    reasons: dict[str, Reason] = {}
+    """Those devices by name."""
 
 
 class Tally(Struct, frozen=True, kw_only=True):
@@ -109,3 +111,8 @@ class Tally(Struct, frozen=True, kw_only=True):
     """Then `sums` is empty, nothing was counted, and the next sum must be fresh."""
     noise: float = 1.0
     """In a private job, the variance of the keepers' noise, in multiples of what ε needs."""
+
+    def answer_to(self, query: Query) -> Answer:
+        """A fresh sum, as a method that runs in rounds takes it."""
+        heard = tuple(sorted(self.census.counted))
+        return Answer(query, self.sums, self.sweep, heard, (), self.noise)

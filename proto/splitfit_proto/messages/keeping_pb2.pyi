@@ -215,6 +215,7 @@ class Sweep(_message.Message):
     NEWCOMERS_ONLY_FIELD_NUMBER: _builtins.int
     BEGAN_FIELD_NUMBER: _builtins.int
     KEEPERS_FIELD_NUMBER: _builtins.int
+    DRAWS_FIELD_NUMBER: _builtins.int
     job: _builtins.str
     number: _builtins.int
     analyst: _builtins.str
@@ -222,6 +223,8 @@ class Sweep(_message.Message):
     newcomers_only: _builtins.bool
     began: _builtins.int
     """The sweep that began the running sum."""
+    draws: _builtins.int
+    """The most devices in the sum, if they are drawn. Otherwise 0."""
     @_builtins.property
     def spec(self) -> _structs_pb2.FitSpec: ...
     @_builtins.property
@@ -247,10 +250,11 @@ class Sweep(_message.Message):
         newcomers_only: _builtins.bool = ...,
         began: _builtins.int = ...,
         keepers: _abc.Iterable[Global___KeeperKey] | None = ...,
+        draws: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["query", b"query", "spec", b"spec"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["analyst", b"analyst", "began", b"began", "fresh", b"fresh", "job", b"job", "keepers", b"keepers", "newcomers_only", b"newcomers_only", "number", b"number", "pulls", b"pulls", "query", b"query", "spec", b"spec"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["analyst", b"analyst", "began", b"began", "draws", b"draws", "fresh", b"fresh", "job", b"job", "keepers", b"keepers", "newcomers_only", b"newcomers_only", "number", b"number", "pulls", b"pulls", "query", b"query", "spec", b"spec"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

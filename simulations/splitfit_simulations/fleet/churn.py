@@ -20,7 +20,7 @@ from splitfit_agent.policy import DEFAULT, Policy, PolicyError
 from splitfit_agent.setup.workspace import Workspace
 from splitfit_agent.tables.table import Table
 from splitfit_coordinator.fleet.closing import Offer, choose_set, turnout
-from splitfit_coordinator.fleet.fit import FleetFit
+from splitfit_coordinator.fleet.fits.newton import NewtonFit
 from splitfit_coordinator.fleet.presence import Presence
 from splitfit_core.arrays import Arrays
 from splitfit_core.columns.coding import Description
@@ -89,7 +89,7 @@ class Simulation:
     def __init__(self, spec: FitSpec, devices: Mapping[str, Device], churn: Churn) -> None:
         if spec.privacy is not None:
             raise InputError("a simulated fleet has no keepers to add the noise of --epsilon.")
-        self.fit, self.devices = FleetFit.begin(spec), devices
+        self.fit, self.devices = NewtonFit.begin(spec), devices
         self.check_ins = 0
         """Those in which a device had work to do."""
         self._wakes, self._presence, self._now = churn.wakes(list(devices)), Presence(), -np.inf
@@ -110,7 +110,6 @@ class Simulation:
             tally = self._tally(number, plan)
             result = self.fit.advance(tally)
             watch(plan, tally)
-        assert isinstance(result, ModelResult)
         # As an analyst would receive it.
         return ModelResult.from_bytes(result.to_bytes())
 

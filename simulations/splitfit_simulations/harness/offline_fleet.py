@@ -13,9 +13,9 @@ from splitfit_agent.keeper.keeper import Keeper
 from splitfit_agent.membership.identity import Identity
 from splitfit_agent.policy import DEFAULT, Policy
 from splitfit_agent.storage.journal import open_journal
-from splitfit_coordinator.fleet.fit import FleetFit
+from splitfit_coordinator.fleet.fits import FleetFit
 from splitfit_coordinator.fleet.fleets import Fleets
-from splitfit_coordinator.fleet.job import FleetJob, Method
+from splitfit_coordinator.fleet.job import FleetJob
 from splitfit_coordinator.fleet.keepers import Keepers, KeepersAwayError
 from splitfit_coordinator.fleet.running import step
 from splitfit_coordinator.membership.issuer import Issuer
@@ -78,7 +78,7 @@ class OfflineFleet:
         self,
         root: Path,
         keepers: int = 1,
-        method: type[Method] = FleetFit,
+        method: type[FleetFit] | None = None,
         keeper_policy: Policy = DEFAULT,
         link: Callable[[Path, Policy], LocalKeeper] = LocalKeeper,
     ) -> None:

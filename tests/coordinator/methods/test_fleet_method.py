@@ -15,7 +15,7 @@ from splitfit.inputs.options import spec_of
 from splitfit.outputs.model_text import sections
 from splitfit_agent.policy import DEFAULT, ONE_OWNER
 from splitfit_agent.tables.table import Table
-from splitfit_coordinator.fleet.fit import FleetFit
+from splitfit_coordinator.fleet.fits.newton import NewtonFit
 from splitfit_core.arrays import from_bytes, to_bytes
 from splitfit_core.errors import InputError
 from splitfit_core.job.options import Limit
@@ -124,7 +124,7 @@ def test_a_checkpoint_after_every_sweep_changes_nothing_and_set_up_is_summed_onc
 
     def restart(plan, tally):
         plans.append(plan)
-        restarted.fit = from_bytes(to_bytes(restarted.fit), FleetFit)
+        restarted.fit = from_bytes(to_bytes(restarted.fit), NewtonFit)
         so_far.append(restarted.fit.best_so_far(tally.census))
 
     model = restarted.run(restart)
