@@ -71,7 +71,14 @@ async def run_device(
 
 
 class _Device:
-    def __init__(self, folder: Path, identity: Identity, holdings: Holdings, installed: Installed, device: str) -> None:
+    def __init__(
+        self,
+        folder: Path,
+        identity: Identity,
+        holdings: Holdings,
+        installed: Installed,
+        device: str,
+    ) -> None:
         self._folder, self._identity = folder, identity
         self._holdings, self._installed, self._device = holdings, installed, device
         self._worker: DeviceWorker | None = None

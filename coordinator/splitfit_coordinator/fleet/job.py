@@ -207,7 +207,9 @@ class FleetJob:
         # A revoked device's pull cannot be taken out of the sum.
         enrolled = len(counted.keys() | roll.enrolled)
         left_out, live = dict(Counter(reasons.values())), len(roll.live)
-        return Census(counted=counted, enrolled=enrolled, live=live, left_out=left_out, reasons=reasons)
+        return Census(
+            counted=counted, enrolled=enrolled, live=live, left_out=left_out, reasons=reasons
+        )
 
     def _next_sweep(self, fit: FleetFit, keepers: _Keys) -> None:
         last, plan = self.sweep, fit.plan

@@ -31,7 +31,7 @@ def model(
         live=census.live,
         stale=sum(map(bool, ages.values())),
         oldest=max(ages.values(), default=0),
-        left_out=_left_out(census, len(ages)),
+        left_out=left_out(census, len(ages)),
         scaled_on=len(standing.scaled_on) or None,
         scales=scales,
     )
@@ -42,11 +42,16 @@ def model(
     )
 
 
-def _left_out(census: Census, covered: int) -> dict[str, int]:
+def left_out(census: Census, covered: int) -> dict[str, int]:
     """Every enrolled device is either covered or counted here."""
     counts = {str(reason): count for reason, count in sorted(census.left_out.items())}
     counts[_UNHEARD] = census.enrolled - covered - sum(counts.values())
     return {reason: count for reason, count in counts.items() if count > 0}
+
+
+def told(left_out: dict[str, int]) -> str:
+    reasons = ", ".join(f"{reason} ({count:,})" for reason, count in left_out.items())
+    return f"Devices left out: {reasons}."
 
 
 def _warnings(fleet: FleetReport, standing: Standing) -> Iterator[str]:
@@ -63,7 +68,6 @@ def _warnings(fleet: FleetReport, standing: Standing) -> Iterator[str]:
             "set the job up, which are not quite those that the model covers."
         )
     if fleet.left_out:
-        reasons = ", ".join(f"{reason} ({count:,})" for reason, count in fleet.left_out.items())
         advice = " With --coverage 1, sweeps wait for every live device."
         could_wait = _UNHEARD in fleet.left_out and standing.outcome.problem.spec.coverage < 1
-        yield f"Devices left out: {reasons}." + advice * could_wait
+        yield told(fleet.left_out) + advice * could_wait
