@@ -31,6 +31,7 @@ class Network:
         self.tensors = record.tensors
         self.left_out = record.left_out
         self.held_out = record.held_out
+        self.privacy = record.privacy
         self.fit = record.fit
         self.history = record.history
 

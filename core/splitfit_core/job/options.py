@@ -12,6 +12,7 @@ from splitfit_core.errors import InputError
 from splitfit_core.job import declaration
 from splitfit_core.job.declaration import FRACTION, FROM_1, NOT_NEGATIVE, POSITIVE, Option
 from splitfit_core.job.privacy import DEFAULT_ROUNDS, Privacy
+from splitfit_core.job.training import DEFAULT_ROUNDS as TRAINING_ROUNDS
 from splitfit_core.job.training import Training
 from splitfit_core.text import either
 
@@ -223,7 +224,7 @@ class InstalledOptions:
     decompose: bool = False
     """The method "exchange" asks for best responses to a price, in place of proxes."""
     training: Training | None = None
-    """Set just when the method is "network"."""
+    """Set just when the method trains a network."""
 
 
 _RELEASED_ORDER = (
@@ -285,6 +286,11 @@ class Options(_Fields, Struct, frozen=True, kw_only=True, forbid_unknown_fields=
         return not any(getattr(self, name) for name in names)
 
     @property
+    def guarantee(self) -> Privacy | None:
+        """What a private fit or a private network promises."""
+        return self.privacy if self.training is None else self.training.guarantee
+
+    @property
     def private_rounds(self) -> int:
         """Fixed in advance, because every round is charged."""
-        return self.max_rounds or DEFAULT_ROUNDS
+        return self.max_rounds or (TRAINING_ROUNDS if self.training else DEFAULT_ROUNDS)

@@ -154,6 +154,34 @@ def of_network(spec: Options) -> Iterator[str]:
             yield f"{name} needs epsilon"
 
 
+def of_plain_network(spec: Options) -> Iterator[str]:
+    yield from of_network(spec)
+    if spec.guarantee is not None:
+        yield 'epsilon needs the method "private-network"'
+
+
+def of_private_network(spec: Options) -> Iterator[str]:
+    terms, usual = spec.training, Training()
+    assert terms is not None
+    if terms.epsilon is None or not terms.fedavg or spec.rho is not None:
+        yield "a private network needs epsilon, and trains by FedAvg, so it has no rho"
+    yield from of_network(spec)
+    if terms.score_every or terms.patience:
+        yield "epsilon cannot go with score_every or patience: held-out scores have no noise"
+    if terms.reply_bytes != usual.reply_bytes:
+        yield "epsilon cannot go with reply_bytes: nothing is rounded until all the noise is in"
+    if spec.min_sites:
+        yield "epsilon cannot go with min_sites for a network, whose steps are sized for all rows"
+    if bool(spec.fleet) != (terms.privacy_unit == "device"):
+        yield 'with epsilon, a fleet and privacy_unit="device" go together'
+    if terms.privacy_unit == "device" and terms.batch_share != usual.batch_share:
+        yield 'batch_share is for privacy_unit="row"'
+    if terms.privacy_unit == "row" and terms.sample:
+        yield "epsilon cannot go with sample but on a fleet; batch_share samples the rows"
+    if terms.honest != usual.honest and not terms.shares_noise:
+        yield "honest needs local_steps=1 and no fleet: only then do sites share the noise"
+
+
 def _of_envelopes(spec: Options, chosen: str, *also_refused: str) -> Iterator[str]:
     """For the methods in which sites write to each other."""
     if not spec.mask:

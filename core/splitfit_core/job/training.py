@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 from msgspec import Struct
 
 from splitfit_core.job.declaration import FROM_0, FROM_1, POSITIVE, Option, Range, check_ranges
-from splitfit_core.job.privacy import _DELTAS, _EPSILONS, _SHARES
+from splitfit_core.job.privacy import _DELTAS, _EPSILONS, _SHARES, Privacy
 
 DEFAULT_ROUNDS = 100
 
@@ -18,7 +18,7 @@ CoordinatorOptimizer = Literal["plain", "momentum", "adam"]
 Schedule = Literal["constant", "cosine", "one-cycle"]
 PrivacyUnit = Literal["row", "device"]
 
-_CHANCES = Range("above 0, and at most 1", lambda share: 0 < share <= 1)
+_CHANCES = Range("above 0 and at most 1", lambda x: 0 < x <= 1)
 _WIDTHS = Range("1, 2, 4 or 8", lambda n: n in (1, 2, 4, 8))
 
 
@@ -98,6 +98,17 @@ class Training(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     def of_first_release(self) -> bool:
         names = "local_steps", "learning_rate", "fedavg", "sample", "seed"
         return self == Training(**{name: getattr(self, name) for name in names})
+
+    @property
+    def shares_noise(self) -> bool:
+        """A second local step would start from a gradient that has only this site's noise."""
+        return self.privacy_unit == "row" and self.local_steps == 1
+
+    @property
+    def guarantee(self) -> Privacy | None:
+        if self.epsilon is None:
+            return None
+        return Privacy(self.epsilon, self.delta, (), self.honest if self.shares_noise else 0.0)
 
     def sampled(self, sites: tuple[str, ...], round: int) -> tuple[str, ...]:
         """Every site can work this out, so the coordinator cannot pick who shares a sum."""

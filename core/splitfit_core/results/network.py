@@ -13,6 +13,7 @@ from splitfit_core.job.spec import FitSpec
 from splitfit_core.results import formats
 from splitfit_core.results.base import BaseReport, BaseResult
 from splitfit_core.results.model import FleetReport, Progress
+from splitfit_core.results.protection import NetworkPrivacy
 
 FORMAT = 1
 
@@ -57,6 +58,7 @@ class NetworkResult(BaseResult, frozen=True, kw_only=True):
     """A whole `state_dict`, with a tied tensor under each of its names."""
     left_out: dict[str, str] = field(default_factory=dict)
     """The frozen tensors that `tensors` lacks, each with the SHA-256 of its values."""
+    privacy: NetworkPrivacy | None = None
 
     def to_bytes(self) -> bytes:
         report = msgspec.json.encode(replace(self, tensors={})).decode()
