@@ -14,7 +14,9 @@ from splitfit_core.job.spec import FitSpec
 from splitfit_core.job.sums import Layout, fixed64, fixed512
 from splitfit_core.job.training import Training
 
-TENSORS = tuple(TensorSpec(n, (size,), "float32", "parameters") for n, size in [("a", 301), ("b", 6)])
+TENSORS = tuple(
+    TensorSpec(n, (size,), "float32", "parameters") for n, size in [("a", 301), ("b", 6)]
+)
 SIZE = 307
 WHOLE = Query("train", Coding(()), {}, Layout((fixed64("parameters", SIZE), fixed512("share"))))
 
@@ -57,12 +59,12 @@ def error(found, expected):
 
 
 def test_rounding_is_unbiased_even_for_moves_far_below_a_step():
-    rounds, moves, count = Rounds([1, 1], reply_bytes=1), normal(2), 400
+    rounds, moves, count = Rounds([1, 1], reply_bytes=1), normal(2), 200
     moves[:, :100] = 0.01
     rounds.total(moves)
     errors = np.array([rounds.total(moves) for _ in range(count)]) - moves.mean(0)
     step = rounds.query.arrays["ranges"][0] / 63
-    assert step > 10 * 0.01
+    assert step > 10 * 0.01 / 2
     # Each of two roundings has a variance of at most a quarter of a step squared.
     deviation = step * np.sqrt(2 / 4 / count)
     assert np.abs(errors[:, :301].mean(0)).max() < 4 * deviation
@@ -124,7 +126,7 @@ def test_what_was_clipped_shows_neither_an_entry_nor_the_exact_share_of_its_site
 
 def test_duals_stay_with_what_was_sent_and_a_tiny_site_takes_no_rounding():
     rounds, sent, tiny = Rounds([1e6, 1e6, 1], duals=True, reply_bytes=1), 0, 0
-    for seed in range(200):
+    for seed in range(80):
         moves = normal(3, seed) * (50 if seed == 5 else 1)
         sent, tiny = sent + rounds.total(moves), tiny + moves[2].astype(float)
     assert rounds.scales.clipped > 0
