@@ -28,6 +28,7 @@ MORE = {
     "weighted": samples.ill(target="age", features=("dose",), loss="squared", weights="weight"),
     "robust": samples.ill(target="age", features=("dose",), loss="huber", max_rounds=5),
     "by site": samples.ill(path=Path(steps=2, by_site=True)),
+    "narrow": samples.network(reply_bytes=2, sample=2, score_every=2),
 }
 JOBS = {name: job for name, job in samples.JOBS.items() if name != "failed"}
 JOBS |= {name: samples.Job(spec) for name, spec in MORE.items()}

@@ -151,6 +151,12 @@ def test_a_job_on_what_sites_installed_gives_the_result_of_a_local_one(mix, rele
     assert changes(released.call(jobs.run_installed, name), result, abs=1e-5) == []
 
 
+def test_a_released_agent_is_refused_by_name_for_narrow_replies(federations, today):
+    state, agents = federations["today"] / "analyst-today", ["north-released", "south-today"]
+    with pytest.raises(ProgramError, match=r'"north-released".*does not know; upgrade it'):
+        today.call(jobs.train_from_python, state, agents, {"reply_bytes": 2})
+
+
 def test_a_fit_from_python_has_the_local_coefficients_and_only_masked_replies(mix, local, pythons):
     options = {"target": "ill", "loss": "logistic", "features": ["age", "dose", "ward"]}
     agents = mix.agents(jobs.ROWS)

@@ -18,7 +18,8 @@ TENSORS = tuple(
     TensorSpec(n, (size,), "float32", "parameters") for n, size in [("a", 301), ("b", 6)]
 )
 SIZE = 307
-WHOLE = Query("train", Coding(()), {}, Layout((fixed64("parameters", SIZE), fixed512("share"))))
+LAYOUT = Layout((fixed64("parameters", SIZE), fixed512("share")))
+WHOLE = Query("train", Coding(()), {"rows": np.array(100.0)}, LAYOUT)
 
 
 def scales_of(sites, reply_bytes=2, **terms):
@@ -34,10 +35,10 @@ class Rounds:
         self.states, self.duals = [{} for _ in shares], duals
         self.taken = np.zeros((len(shares), SIZE))
 
-    def total(self, moves, drawn=None, rate=1.0):
+    def total(self, moves, drawn=None, rate=1.0, whole=WHOLE):
         drawn = drawn or range(len(moves))
         self.number += 1
-        self.query = query = self.scales.narrowed(WHOLE, len(drawn), rate)
+        self.query = query = self.scales.narrowed(whole, len(drawn), rate)
         total = query.reply.zeros()
         for site, move in zip(drawn, moves, strict=True):
             share, state = self.shares[site], self.states[site]
@@ -148,6 +149,14 @@ def test_steps_that_are_longer_than_the_moves_draw_a_warning():
     for drawn in [(0, 1), (1, 2)]:
         rounds.total(normal(2), drawn)
     assert "steps longer than the moves" in next(rounds.scales.warnings())
+
+
+def test_the_sites_that_remain_when_the_largest_is_lost_are_measured_anew():
+    rounds, moves = Rounds([1e6, 1, 1], sample=2), normal(2)
+    rounds.total(moves, (0, 1))
+    rounds.shares, fewer = [0, 0.5, 0.5], replace(WHOLE, arrays={"rows": np.array(2.0)})
+    for _ in range(2):
+        assert error(rounds.total(100 * moves, (1, 2), whole=fewer), 100 * moves.mean(0)) < 1e-3
 
 
 def test_neither_a_rising_rate_nor_a_tensor_that_wakes_is_clipped():

@@ -122,6 +122,13 @@ def run_installed(name, analyst=None, agents=()):
         return plain(_run_installed(name, connection, agents=agents, deadline=120))
 
 
+def train_from_python(analyst, agents, options):
+    from splitfit import network
+
+    with splitfit.connect(analyst) as connection:
+        return plain(network.train(connection, agents=agents, deadline=120, **options).tensors)
+
+
 def fit_from_python(analyst, agents, options):
     with splitfit.connect(analyst) as connection:
         return plain(splitfit.fit(connection, agents=agents, deadline=120, **options))

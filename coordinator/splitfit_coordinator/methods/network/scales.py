@@ -40,6 +40,8 @@ class Scales(Struct):
     """Each tensor's largest recent move, for a share of 1 and a rate of 1."""
     share: float = 0.0
     """A bound on the largest share so far, as a large site may be drawn again at any time."""
+    rows: float = 0.0
+    """What the shares are shares of."""
     rate: float = 1.0
     """The sites', in the open round."""
     rounds: int = 0
@@ -63,7 +65,10 @@ class Scales(Struct):
 
     def narrowed(self, query: Query, sites: int, rate: float = 1.0) -> Query:
         """For a sum of at most so many `sites`, whose steps are in proportion to `rate`."""
-        self.rate = rate
+        self.rate, rows = rate, float(query.arrays["rows"])
+        if rows != self.rows:
+            # Sites were lost, perhaps the largest, so the rest must be measured anew.
+            self.rows, self.reaches, self.share = rows, None, 0.0
         fields = [*query.reply.fields, peaks.field("peaks", len(self.sizes))]
         fields += [peaks.field("peak_share")] * self.sampled
         if self.reaches is None:
