@@ -15,6 +15,8 @@ _OPTIONAL = {
     "sklearn": ("scikit-learn", "sparse"),
     "torch": ("torch", "torch"),
 }
+# The same for the extras of splitfit itself.
+_OF_THE_WHOLE = {"tensorboardX": ("tensorboardX", "networks")}
 
 
 class NotInstalledError(InputError):
@@ -31,11 +33,12 @@ def is_installed(module: str) -> bool:
 
 def require(purpose: str, *modules: str) -> None:
     """As in `require("reading Parquet", "pyarrow")`, before the import."""
-    if missing := [_OPTIONAL[module] for module in modules if not is_installed(module)]:
-        names = [name for name, _ in missing]
+    if missing := [module for module in modules if not is_installed(module)]:
+        names, extras = zip(*map((_OPTIONAL | _OF_THE_WHOLE).__getitem__, missing), strict=True)
+        whose = "splitfit-agent" if missing[0] in _OPTIONAL else "splitfit"
         raise NotInstalledError(
             f"{purpose} needs {' and '.join(names)}, which this install lacks; run "
-            f'`pip install {" ".join(names)}` (the extra "{missing[0][1]}" of splitfit-agent).'
+            f'`pip install {" ".join(names)}` (the extra "{extras[0]}" of {whose}).'
         )
 
 

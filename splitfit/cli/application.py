@@ -20,6 +20,7 @@ from splitfit.cli.commands import (
     predict,
     publish,
     report,
+    train,
 )
 from splitfit.cli.flags.declared import ListingCommand
 from splitfit.cli.flags.option_groups import with_groups
@@ -46,7 +47,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for _command in (
-    *(fit.fit, covariance.covariance, predict.predict, report.report),
+    *(fit.fit, train.train, covariance.covariance, predict.predict, report.report),
     *(inspect.inspect, describe.describe, policy.policy, audit.audit),
     *(coordinator.coordinator, members.invite, agent.agent, members.login),
     *(jobs.jobs, jobs.result, jobs.cancel, publish.publish, jobs.sites, members.revoke),

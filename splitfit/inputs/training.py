@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from splitfit_core.job.declaration import Option, options_of
 from splitfit_core.job.options import Options
-from splitfit_core.job.spec import FitSpec
 from splitfit_core.job.training import DEFAULT_ROUNDS, Training
+
+if TYPE_CHECKING:
+    from splitfit_core.job.spec import FitSpec
 
 _TERMS = options_of(Training)
 
@@ -35,8 +37,11 @@ OPTIONS: dict[str, Option] = {
 }
 
 
-def spec_of(name: str, options: Mapping[str, Any]) -> FitSpec:
+def spec_of(name: str, options: Mapping[str, Any]) -> "FitSpec":
     """Options that are left out take their defaults."""
+    # The parser reads OPTIONS, and must not wait for NumPy.
+    from splitfit_core.job.spec import FitSpec
+
     chosen = dict(options)
     terms = {key: chosen.pop(key) for key in _TERMS if key in chosen}
     if chosen.get("fleet"):

@@ -3,6 +3,7 @@
 import codecs
 import os
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
 
@@ -19,7 +20,7 @@ _CONTENTS = {
     "summary": "a summary from `splitfit describe`",
     "clearing": "a market's prices",
     "solution": "the solution of the sites' own problems",
-    "network": "a network's weights, which splitfit.network.Network.load reads",
+    "network": "a network's weights without its code, which splitfit.network.Network.load reads",
 }
 
 
@@ -35,6 +36,17 @@ def read(path: Path, kind: type[Kind]) -> Kind:
         raise InputError(f'cannot read "{path}": {cause(error)}.') from None
     except InputError as error:
         raise InputError(f'cannot read "{path}": {error}') from None
+
+
+def holds_network(path: Path) -> bool:
+    """It reads only a header, and leaves a pipe alone."""
+    with suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as file:
+                start = file.read(8)
+                if (header := int.from_bytes(start, "little")) < path.stat().st_size:
+                    return kind_in(start + file.read(header)) == "network"
+    return False
 
 
 def check_destination(path: Path, inputs: Iterable[Path]) -> None:

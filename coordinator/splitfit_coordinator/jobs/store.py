@@ -70,7 +70,9 @@ _MIGRATIONS: list[Migration] = [
 ]
 
 _STATUS = """SELECT id, analyst, title, ending, submitted, round, json_array_length(sites), notes,
-    error, bad_input, iif(json_valid(spec), json_extract(spec, '$.fleet'), NULL) FROM jobs"""
+    error, bad_input, iif(json_valid(spec), json_extract(spec, '$.fleet'), NULL),
+    iif(json_valid(spec), iif(json_type(spec, '$.training') = 'object',
+        json_extract(spec, '$.installed'), NULL), NULL) FROM jobs"""
 _VISIBLE = "(:owner IS NULL OR owner = :owner)"
 
 
@@ -240,7 +242,8 @@ def _write_history(connection: sqlite3.Connection, job: str, history: list[Progr
 
 
 def _status(row: sqlite3.Row) -> JobStatus:
-    id, analyst, title, ending, submitted, round, sites, notes, error, bad_input, fleet = row
+    id, analyst, title, ending, submitted, round, sites, notes, error, bad_input = row[:10]
+    fleet, network = row[10:]
     return JobStatus(
         id=id,
         analyst=analyst,
@@ -253,4 +256,5 @@ def _status(row: sqlite3.Row) -> JobStatus:
         error=error,
         bad_input=bool(bad_input),
         fleet=fleet or "",
+        network=network or "",
     )

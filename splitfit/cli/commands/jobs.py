@@ -6,6 +6,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from splitfit.cli.commands.train import TensorBoard
 from splitfit.cli.flags.state_folder import State, analyst_folder
 from splitfit.cli.terminal import tell
 from splitfit_core.errors import SplitfitError
@@ -13,7 +14,7 @@ from splitfit_core.fleet.status import DeviceStatus, FleetStatus
 from splitfit_core.job.status import JobStatus, SiteStatus
 from splitfit_core.text import aligned
 
-Job = Annotated[str, Argument(metavar="JOB", help="The id that fit printed.")]
+Job = Annotated[str, Argument(metavar="JOB", help="The id that fit or train printed.")]
 
 _ENDED_JOBS_SHOWN = 50
 
@@ -39,20 +40,15 @@ def result(
     state: State = None,
     out: Annotated[Path | None, Option(metavar="FILE", help="Where to write the result.")] = None,
     wait: Annotated[bool, Option("--wait", help="Follow the job until it ends.")] = False,
+    tensorboard: TensorBoard = None,
 ) -> None:
     """Show a job's result, as the command that began it would have."""
     from splitfit.cli.running import remote_fit, results
     from splitfit.outputs import result_file
-    from splitfit.remote.connection import Connection
 
     if out is not None:
         result_file.check_destination(out, inputs=())
-    with Connection(analyst_folder(state)) as connection:
-        if wait and not (status := connection.status(job)).ended:
-            outcome = remote_fit.follow(connection, status)
-        else:
-            outcome = connection.result(job)
-    results.deliver(outcome, out)
+    results.deliver(remote_fit.fetch(job, state, wait, tensorboard), out)
 
 
 def cancel(job: Job, state: State = None) -> None:

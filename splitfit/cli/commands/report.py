@@ -10,7 +10,7 @@ from splitfit_core.errors import InputError
 
 
 def report(
-    model_path: Annotated[Path, Argument(metavar="MODEL", help="A model that fit wrote.")],
+    model_path: Annotated[Path, Argument(metavar="MODEL", help="What fit or train wrote.")],
     out: Annotated[
         Path | None,
         Option(metavar="FILE", help="Where to write it. Default: MODEL, ending in .html."),
@@ -18,11 +18,15 @@ def report(
 ) -> None:
     """Write a model as one HTML page that needs no other file."""
     from splitfit.outputs import result_file
-    from splitfit_coordinator.web.pages.report import report_of
+    from splitfit_coordinator.web.pages.report import network_report_of, report_of
     from splitfit_core.results.model import ModelResult
+    from splitfit_core.results.network import NetworkResult
     from splitfit_state.folder import cause
 
-    page = report_of(result_file.read(model_path, ModelResult))
+    if result_file.holds_network(model_path):
+        page = network_report_of(result_file.read(model_path, NetworkResult))
+    else:
+        page = report_of(result_file.read(model_path, ModelResult))
     out = out or model_path.with_suffix(".html")
     try:
         if out.exists() and out.samefile(model_path):

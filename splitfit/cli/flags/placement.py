@@ -74,6 +74,11 @@ def refuse_idle_options(context: Context) -> None:
     for name in idle:
         if name in typed:
             raise InputError(f"{flag(name)} {why}.")
+    refuse_idle_on_agents(context)
+
+
+def refuse_idle_on_agents(context: Context) -> None:
+    typed = typed_flags(context)
     if "fleet" in typed:
         if not context.params["fleet"]:
             raise InputError("--fleet needs a name; `splitfit sites` lists the fleets.")
@@ -84,5 +89,8 @@ def refuse_idle_options(context: Context) -> None:
             )
     if "grace" in typed and "min_sites" not in typed:
         raise InputError("--grace needs --min-sites; without it the job waits until --deadline.")
-    if {"detach", "out"} <= typed:
-        raise InputError("--out cannot go with --detach; give it to `splitfit result` later.")
+    for name in ("out", "tensorboard"):
+        if {"detach", name} <= typed:
+            raise InputError(
+                f"{flag(name)} cannot go with --detach; give it to `splitfit result` later."
+            )

@@ -3,6 +3,7 @@
 import time
 
 from splitfit.cli.terminal import tell
+from splitfit_core.results.learning_curve import LearningCurve
 from splitfit_core.results.model import Progress
 
 _ROUNDS_ALL_SHOWN = 50
@@ -24,3 +25,35 @@ class ProgressLines:
         gap = "-" if progress.gap is None else f"{progress.gap:.1e}"
         objective = "-" if progress.objective is None else f"{progress.objective:#.12g}"
         tell(f"{progress.round:>5}  {objective:>18}  {gap:>8}  {progress.step}")
+
+
+class TrainingLines:
+    """A network's rounds and scorings, each of which slows as `ProgressLines` does."""
+
+    def __init__(self) -> None:
+        self._curve = LearningCurve()
+        self._last_shown: dict[str, float] = {}
+
+    def __call__(self, progress: Progress) -> None:
+        point, now = self._curve.add(progress), time.monotonic()
+        if not self._last_shown:
+            spent = "" if point.epsilon is None else "epsilon"
+            _tell_row("round", "training loss", "held-out loss", "accuracy", spent)
+        elif point.round > _ROUNDS_ALL_SHOWN and now < self._last_shown.get(progress.step, 0) + 1:
+            return
+        self._last_shown[progress.step] = now
+        _tell_row(
+            str(point.round),
+            _cell(point.training_loss, "#.6g"),
+            _cell(point.held_out_loss, "#.6g"),
+            _cell(point.held_out_accuracy, ".2%"),
+            "" if point.epsilon is None else f"{point.epsilon:#.4g}",
+        )
+
+
+def _cell(value: float | None, form: str) -> str:
+    return "-" if value is None else format(value, form)
+
+
+def _tell_row(*cells: str) -> None:
+    tell("{:>5}  {:>13}  {:>13}  {:>8}  {:>8}".format(*cells).rstrip())

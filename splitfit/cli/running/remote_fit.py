@@ -2,20 +2,25 @@
 
 import shlex
 import time
+from collections.abc import Callable
 from pathlib import Path
+
+from msgspec.structs import replace
 
 from splitfit.cli.flags.placement import DEFAULT_GRACE, OnAgents
 from splitfit.cli.flags.state_folder import analyst_folder
 from splitfit.cli.flags.values import listed, seconds
-from splitfit.cli.running.progress import ProgressLines
+from splitfit.cli.running.progress import ProgressLines, TrainingLines
 from splitfit.cli.running.results import deliver
 from splitfit.cli.terminal import tell
 from splitfit.outputs import result_file
+from splitfit.outputs.event_log import EventLog
 from splitfit.remote.connection import Connection, UnreachableError, Update
 from splitfit_core.columns.coding import quoted
 from splitfit_core.errors import InputError, SplitfitError
 from splitfit_core.job.spec import FitSpec
 from splitfit_core.job.status import JobStatus
+from splitfit_core.results.model import Progress
 from splitfit_core.results.result import Result
 from splitfit_core.text import counted
 
@@ -24,7 +29,13 @@ _SECONDS_BEFORE_ABSENT = 2
 _SECONDS_BEFORE_SLOW = 15
 
 
-def run(spec: FitSpec, place: OnAgents, out: Path | None, grace: str = DEFAULT_GRACE) -> None:
+def run(
+    spec: FitSpec,
+    place: OnAgents,
+    out: Path | None,
+    grace: str = DEFAULT_GRACE,
+    tensorboard: Path | None = None,
+) -> None:
     """Submit it. Unless it is detached, follow it, then save and show its result."""
     if out is not None:
         result_file.check_destination(out, inputs=())
@@ -33,39 +44,71 @@ def run(spec: FitSpec, place: OnAgents, out: Path | None, grace: str = DEFAULT_G
     try:
         connection = Connection(analyst_folder(place.state))
     except InputError as error:
-        raise InputError(f"with no FILE, fit runs on enrolled agents, but {error}") from None
-    with connection:
+        command = "train" if spec.training else "with no FILE, fit"
+        raise InputError(f"{command} runs on enrolled agents, but {error}") from None
+    with connection, EventLog(tensorboard, _warn) as log:
         status = connection.submit(spec, sites, *patience)
         if place.detach:
             print(status.id)
             return
-        result = follow(connection, status)
+        if spec.training:  # A coordinator of the first release does not say so.
+            status = replace(status, network=spec.installed)
+        log.run = status.id
+        result = follow(connection, status, log)
+        log.finish(result)
+    if spec.training and out is None:
+        where = _state_flag(connection.folder)
+        tell(f"note: `splitfit result {status.id}{where} --out FILE` saves the weights.")
     deliver(result, out)
 
 
-def follow(connection: Connection, status: JobStatus) -> Result:
-    job, folder = status.id, connection.folder
+def fetch(job: str, state: Path | None, wait: bool, tensorboard: Path | None) -> Result:
+    """The result of a job that was submitted earlier."""
+    with Connection(analyst_folder(state)) as connection:
+        status = connection.status(job)
+        if tensorboard and not status.network:
+            raise InputError(f"--tensorboard is for a network, and job {job} is not known as one.")
+        with EventLog(tensorboard, _warn) as log:
+            log.run = status.id
+            follows = wait and not status.ended
+            result = follow(connection, status, log) if follows else connection.result(job)
+            log.finish(result)
+    return result
+
+
+def follow(connection: Connection, status: JobStatus, log: EventLog) -> Result:
+    job = status.id
     try:
         where = f'fleet "{status.fleet}"' if status.fleet else counted(status.sites, "site")
         tell(f"job {job} on {where}")
-        narrate = Narration()
+        narrate = Narration(TrainingLines() if status.network else ProgressLines())
         for update in connection.watch(job):
             narrate(update)
+            for progress in update.progress:
+                log.add(progress)
         return connection.result(job)
     except (KeyboardInterrupt, UnreachableError) as stop:
         why = "interrupted." if isinstance(stop, KeyboardInterrupt) else stop
-        where = "" if folder == analyst_folder(None) else f" --state {shlex.quote(str(folder))}"
+        where = _state_flag(connection.folder)
         raise SplitfitError(
             f"{why} The job goes on: `splitfit result {job}{where} --wait` gets its result, "
             f"and `splitfit cancel {job}{where}` ends it."
         ) from None
 
 
+def _state_flag(folder: Path) -> str:
+    return "" if folder == analyst_folder(None) else f" --state {shlex.quote(str(folder))}"
+
+
+def _warn(warning: str) -> None:
+    tell(f"warning: {warning}")
+
+
 class Narration:
     """Each round and note as it comes, and what holds the job up once that has lasted."""
 
-    def __init__(self) -> None:
-        self._show_round = ProgressLines()
+    def __init__(self, show_round: Callable[[Progress], None]) -> None:
+        self._show_round = show_round
         self._notes_shown = 0
         self._holdup = ""
         self._since = time.monotonic()

@@ -6,7 +6,7 @@ from pathlib import Path
 import typer
 
 from splitfit.cli.terminal import tell
-from splitfit.outputs import model_text, result_file
+from splitfit.outputs import model_text, network_text, result_file
 from splitfit_core.columns.coding import quoted
 from splitfit_core.results.clearing import ClearingResult
 from splitfit_core.results.model import ModelResult
@@ -45,7 +45,7 @@ def _sections(result: Result) -> Sequence[str]:
         summary = [("status", result.fit.status), ("rounds", str(result.fit.rounds))]
         return [aligned([("entry", " z"), *entries]), aligned(summary)]
     if isinstance(result, NetworkResult):
-        return [_network(result)]
+        return [network_text.summary(result)]
     return [_edges(result), _summary(result)]
 
 
@@ -75,23 +75,6 @@ def _market(result: ClearingResult) -> list[str]:
         ("sites", f"{fit.sites} ({quoted(fit.site_names)})"),
     ]
     return [aligned([("good", " price", " imbalance"), *rows]), aligned(summary)]
-
-
-def _network(result: NetworkResult) -> str:
-    fit, held_out = result.fit, result.held_out
-    rows = [
-        ("status", fit.status),
-        ("model", result.options.installed),
-        ("tensors", str(len(result.tensors))),
-        ("rounds", str(fit.rounds)),
-        ("rows", str(fit.rows)),
-        ("sites", f"{fit.sites} ({quoted(fit.site_names)})"),
-    ]
-    if held_out is not None:
-        rows += [("held-out rows", str(held_out.rows)), ("held-out loss", f"{held_out.loss:.6g}")]
-        if held_out.accuracy is not None:
-            rows.append(("held-out accuracy", f"{held_out.accuracy:.2%}"))
-    return aligned(rows)
 
 
 def _edges(result: Precision) -> str:

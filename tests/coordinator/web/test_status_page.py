@@ -190,10 +190,10 @@ def test_prices_and_long_solutions_are_shown_too():
     solution = SolutionResult(z=tuple(range(1000)), fit=SolutionReport("converged", 3, ("a",)))
     job = JobStatus(id="j", analyst="ann", title="t", stage="done", submitted=0, round=3, sites=1)
     for result, texts in (prices, ["Prices", "12.5"]), (solution, [">999<", "800 more"]):
-        page = render("job.html", job=job, convergence=[], summary=summarise(result))
+        page = render("job.html", job=job, curve=None, charts=[], summary=summarise(result))
         assert [text for text in texts if text not in page] == []
     columns = Summary(columns=(), fit=SummaryReport(rows=9, rounds=2, site_names=("a",)))
-    page = render("job.html", job=job, convergence=[], summary=summarise(columns))
+    page = render("job.html", job=job, curve=None, charts=[], summary=summarise(columns))
     assert "Coefficients" not in page
 
 

@@ -151,7 +151,7 @@ def test_help_names_every_option_of_a_job_and_every_loss(splitfit):
         "max_iterations",
         "installed",
         "decompose",
-        "training",  # Networks are trained from Python only.
+        "training",  # These are the flags of `train`.
     }
     flags = {"--" + renamed.get(name, name).replace("_", "-") for name in fields}
     assert {*flags, *LOSSES, *METRICS} <= words

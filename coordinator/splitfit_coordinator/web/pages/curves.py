@@ -1,14 +1,17 @@
-"""The charts of a fit: its convergence, its path and its cross-validation."""
+"""The charts of a job: a fit's convergence, path and cross-validation, and a network's learning."""
 
 import heapq
 from collections.abc import Sequence
+from functools import partial
 
 from splitfit_coordinator.web.pages.charts import Chart, Series, line_chart
+from splitfit_core.results.learning_curve import LearningCurve
 from splitfit_core.results.model import PathReport, Progress
 
 _MOST_PATHS_DRAWN = 60
 # As many as the stylesheet has colours for.
 _MOST_PATHS_NAMED = 6
+_WIDEST_LINEAR = 100
 
 
 def convergence(history: Sequence[Progress]) -> list[Chart]:
@@ -22,6 +25,25 @@ def convergence(history: Sequence[Progress]) -> list[Chart]:
         for title, series in (("Gap", gap), ("Residuals", residuals))
     )
     return [chart for chart in charts if chart is not None]
+
+
+def learning(curve: LearningCurve, best_round: int | None = None) -> list[Chart]:
+    losses = [
+        Series("training", curve.series("training_loss")),
+        Series("held-out", curve.series("held_out_loss")),
+    ]
+    percents = [(round, 100 * share) for round, share in curve.series("held_out_accuracy")]
+    marks = [] if best_round is None else [(best_round, "best")]
+    values = [value for each in losses for _, value in each.points if value is not None]
+    # A loss that falls far, or blows up, would flatten the rest of a linear scale.
+    wide = bool(values) and 0 < _WIDEST_LINEAR * min(values) < max(values)
+    chart = partial(line_chart, x_label="round", x_spacing="whole", y_spacing="linear", marks=marks)
+    charts = (
+        chart("Loss", series=losses, y_spacing="log" if wide else "linear"),
+        chart("Accuracy, %", series=[Series("held-out", percents)]),
+        chart("Privacy spent", series=[Series("ε", curve.series("epsilon"))]),
+    )
+    return [each for each in charts if each is not None]
 
 
 def path(report: PathReport, classes: Sequence[str]) -> list[Chart]:

@@ -4,6 +4,7 @@ import base64
 import hashlib
 
 from markupsafe import Markup
+from msgspec import Struct
 
 from splitfit_coordinator.web.pages import curves
 from splitfit_coordinator.web.pages.rendering import render, static
@@ -11,13 +12,15 @@ from splitfit_coordinator.web.pages.summary import summarise
 from splitfit_core.job.declaration import flag
 from splitfit_core.job.options import Group, Limit
 from splitfit_core.job.spec import FitSpec
+from splitfit_core.job.training import Training
+from splitfit_core.results.learning_curve import LearningCurve
 from splitfit_core.results.model import ModelResult
+from splitfit_core.results.network import NetworkResult
 from splitfit_core.text import costs_by_column
 
 
 def report_of(model: ModelResult) -> str:
-    stylesheet = static("style.css")
-    return render(
+    return _standalone(
         "report.html",
         model=model,
         summary=summarise(model),
@@ -25,19 +28,39 @@ def report_of(model: ModelResult) -> str:
         path=curves.path(model.path, model.coding.classes) if model.path else [],
         options=_chosen_options(model.options),
         left_out_by=costs_by_column(model.fit.left_out_by, model.fit.left_out_withheld),
-        stylesheet=Markup(stylesheet),
-        stylesheet_hash=base64.b64encode(hashlib.sha256(stylesheet.encode()).digest()).decode(),
     )
+
+
+def network_report_of(network: NetworkResult) -> str:
+    curve = LearningCurve(network.history, network.held_out)
+    return _standalone(
+        "network_report.html",
+        network=network,
+        summary=summarise(network),
+        learning=curves.learning(curve, network.fit.best_round),
+        options=[
+            *_chosen_options(network.options),
+            *_changed(network.options.training or Training(), Training()),
+        ],
+    )
+
+
+def _standalone(template: str, **values: object) -> str:
+    stylesheet = static("style.css")
+    digest = base64.b64encode(hashlib.sha256(stylesheet.encode()).digest()).decode()
+    return render(template, stylesheet=Markup(stylesheet), stylesheet_hash=digest, **values)
 
 
 def _chosen_options(spec: FitSpec) -> list[tuple[str, str]]:
     """Those that differ from their defaults. The path and privacy have sections of their own."""
-    defaults = FitSpec(target="")
+    return _changed(spec, FitSpec(target=""), "path", "privacy", "training")
+
+
+def _changed(options: Struct, defaults: Struct, *skipped: str) -> list[tuple[str, str]]:
     return [
         (flag(name).removeprefix("--"), _worded(value))
-        for name in spec.__struct_fields__
-        if (value := getattr(spec, name)) != getattr(defaults, name)
-        and name not in ("path", "privacy")
+        for name in options.__struct_fields__
+        if (value := getattr(options, name)) != getattr(defaults, name) and name not in skipped
     ]
 
 

@@ -3,10 +3,12 @@
 import heapq
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from splitfit_core.results.clearing import ClearingResult
 from splitfit_core.results.estimates import Estimate, estimates_of
 from splitfit_core.results.model import FleetReport, ModelResult
+from splitfit_core.results.network import HeldOut, NetworkResult
 from splitfit_core.results.precision import Precision
 from splitfit_core.results.result import Result, kind_of
 from splitfit_core.results.solution import SolutionResult
@@ -29,6 +31,10 @@ class ResultSummary(Struct, frozen=True, kw_only=True):
     """The smallest, where there are more than MOST_ESTIMATES."""
     aliased: tuple[str, ...]
     fleet: FleetReport | None
+    held_out: HeldOut | None = None
+    best_round: int | None = None
+    epsilon: float | None = None
+    """These three are a network's."""
 
 
 def summarise(result: Result) -> ResultSummary:
@@ -40,7 +46,7 @@ def summarise(result: Result) -> ResultSummary:
         )
     certified = result.fit if isinstance(result, ModelResult | Precision) else None
     inference = result.inference if isinstance(result, ModelResult) else None
-    return ResultSummary(
+    summary = ResultSummary(
         kind=kind_of(result),
         status=result.fit.status,
         stopped_short=result.fit.stopped_short,
@@ -55,6 +61,10 @@ def summarise(result: Result) -> ResultSummary:
         aliased=inference.aliased if inference else (),
         fleet=result.fit.fleet if isinstance(result, ModelResult) else None,
     )
+    if not isinstance(result, NetworkResult):
+        return summary
+    fit = result.fit
+    return replace(summary, rows=fit.rows, held_out=result.held_out, best_round=fit.best_round)
 
 
 def _estimates(result: Result) -> list[Estimate]:

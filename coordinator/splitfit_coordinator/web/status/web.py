@@ -15,6 +15,7 @@ from splitfit_coordinator.web.status import metrics
 from splitfit_coordinator.web.status.access import Access
 from splitfit_coordinator.web.status.views import JobDetail, Views
 from splitfit_core.errors import InputError, SplitfitError
+from splitfit_core.results.learning_curve import LearningCurve
 from splitfit_state.folder import cause
 
 log = logging.getLogger(__name__)
@@ -130,8 +131,15 @@ def _static_route(name: str, content_type: str) -> web.RouteDef:
 
 
 def _draw_job(job: JobDetail) -> str:
-    latest, charts = job.history[-1] if job.history else None, curves.convergence(job.history)
-    return render("job.html", job=job.status, latest=latest, convergence=charts, summary=job.result)
+    latest, summary = job.history[-1] if job.history else None, job.result
+    if job.status.network:
+        curve = LearningCurve(job.history, summary.held_out if summary else None)
+        charts = curves.learning(curve, summary.best_round if summary else None)
+    else:
+        curve, charts = None, curves.convergence(job.history)
+    return render(
+        "job.html", job=job.status, latest=latest, curve=curve, charts=charts, summary=summary
+    )
 
 
 def _response(body: str | bytes, content_type: str) -> web.Response:

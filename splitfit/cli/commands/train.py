@@ -1,0 +1,50 @@
+"""splitfit train"""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Context, Option
+
+from splitfit.cli.flags import placement
+from splitfit.cli.flags.declared import Flag, Keywords
+from splitfit.cli.flags.values import typed_flags
+from splitfit.inputs import training
+from splitfit_core.errors import InputError
+
+# Python's default is that of the first release, whose programs load a whole state_dict.
+_OPTIONS = training.OPTIONS | {
+    "send_frozen": replace(training.OPTIONS["send_frozen"], default=False)
+}
+
+TensorBoard = Annotated[
+    Path | None, Option(metavar="DIR", help="Log a network's curves there, for TensorBoard.")
+]
+
+
+def train(
+    context: Context,
+    *,
+    name: Annotated[
+        str, Argument(metavar="NAME", help="The name that the agents gave to --install.")
+    ],
+    out: Annotated[
+        Path | None, Option(metavar="FILE", help="Where to write the weights, as safetensors.")
+    ] = None,
+    tensorboard: TensorBoard = None,
+    options: Annotated[Keywords, tuple(map(Flag, _OPTIONS.values()))],
+    on_agents: placement.OnAgents,
+    grace: placement.Grace = placement.DEFAULT_GRACE,
+) -> None:
+    """Train a network that the enrolled agents, or a fleet's devices, have installed."""
+    from splitfit.cli.running import remote_fit
+
+    placement.refuse_idle_on_agents(context)
+    typed = typed_flags(context)
+    if {"fleet", "send_frozen"} <= typed:
+        raise InputError("--send-frozen cannot go with --fleet, whose devices send only digests.")
+    # Here the error names the flag, and not Python's keyword.
+    for key, value in options.items():
+        _OPTIONS[key].check(value)
+    spec = training.spec_of(name, options)
+    remote_fit.run(spec, on_agents, out, grace, tensorboard)
