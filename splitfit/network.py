@@ -16,7 +16,7 @@ from splitfit_core.results.model import Progress
 from splitfit_core.results.network import NetworkResult
 
 if TYPE_CHECKING:
-    from torch import Tensor
+    from torch import Tensor, nn
 
 __all__ = ["Network", "Task", "train"]
 
@@ -47,6 +47,12 @@ class Network:
         import torch
 
         return {name: torch.tensor(array) for name, array in self.tensors.items()}
+
+    def load_into(self, model: "nn.Module") -> None:
+        """Give a model these weights. Those that were left out must be its own already."""
+        from splitfit_agent.methods.network.frozen import load_into
+
+        load_into(model, self.tensors, self.left_out)
 
     def __repr__(self) -> str:
         return f"<splitfit.network.Network: {self.fit.rounds} rounds, {self.fit.sites} sites>"

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -160,6 +161,8 @@ class Site:
     def _description(self, table: Table, spec: FitSpec, revision: int) -> Description:
         half = HALVES[spec.method]
         describe = load(half.describe_alone or half.describe if revision < 1 else half.describe)
+        if spec.training is not None:
+            describe = partial(describe, device=self._device)
         description: Description = describe(
             self._named_by(spec) if spec.installed else table, spec, self.policy
         )

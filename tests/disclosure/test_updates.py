@@ -152,7 +152,8 @@ def test_every_step_has_min_rows_distinct_rows_and_the_analyst_is_told(name, sam
     factories = with_loaders(LOADERS[name](), model=watched)
     policy = Policy(allow_shrinking=True)
     trained = train(factories | {"c": factories["a"]}, policy, local_steps=7, sample=sample)
-    assert len(distinct) == 7 * (sample or 3)
+    trials = 3
+    assert len(distinct) == trials + 7 * (sample or 3)
     assert min(distinct) >= 10
     assert ["min_rows" in each for each in trained.fit.warnings] == [True]
 

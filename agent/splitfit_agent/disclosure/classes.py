@@ -29,7 +29,9 @@ class Disclosure:
 # In a description or a refusal, which the coordinator reads.
 NAMES = Disclosure("the names of its columns, and which hold text or shares")
 LEVELS = Disclosure("the levels and classes that it may name")
-SHAPES = Disclosure("the names and sizes of the variables of what is installed here")
+SHAPES = Disclosure(
+    "the names and sizes of the variables of what is installed here, and which a trial step uses"
+)
 SETTINGS = Disclosure("its revision of the protocol, and what its policy withholds")
 REFUSALS = Disclosure("why it refuses a job, which may name a column but no cell")
 
@@ -77,7 +79,7 @@ DESCRIPTION = {
     **classed(NAMES, "features", "unnamed", "numbered", "has_target", "dropped"),
     **classed(NAMES, "categorical", "id_matching", "shares"),
     **classed(LEVELS, "classes"),
-    **classed(SHAPES, "size", "tensors", "held_out"),
+    **classed(SHAPES, "size", "tensors", "held_out", "warnings"),
     **classed(SETTINGS, "withholds", "withholds_scores", "curvature", "revision"),
     **classed(SETTINGS, "joins_batches"),
     **classed(SETTINGS, "min_level_rows", "rare_columns", "max_honest"),

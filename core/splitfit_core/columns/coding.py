@@ -99,6 +99,8 @@ class Description(Struct, frozen=True):
     """Whether its features are exempt from that, as those of a sparse table may be."""
     max_honest: float | None = None
     """The largest share of sites that it trusts to add noise, if the job's is larger."""
+    warnings: tuple[str, ...] = ()
+    """Of the layers of its network."""
 
     def for_revision(self, revision: int) -> "Description":
         """As a coordinator of that revision can read it."""
@@ -118,7 +120,7 @@ class Description(Struct, frozen=True):
         classes = _by_value(self.classes, "the target")
         known = replace(self, revision=0, categorical=(), withholds_scores=False)
         known = replace(known, joins_batches=False, min_level_rows=1, rare_columns=False)
-        return replace(known, features=features, classes=classes, max_honest=None)
+        return replace(known, features=features, classes=classes, max_honest=None, warnings=())
 
 
 class Coding(Struct, frozen=True, dict=True):

@@ -8,6 +8,8 @@ import numpy as np
 from msgspec import Struct
 from numpy.typing import NDArray
 
+from splitfit_core.arrays import digest
+
 Role = Literal["parameters", "statistics", "integers", "frozen"]
 """Trainable, a floating-point buffer, an integer or boolean buffer, or never to move."""
 
@@ -50,3 +52,8 @@ def split(
 
 def length(tensors: Iterable[TensorSpec], role: Role) -> int:
     return sum(t.pieces if role == "frozen" else t.size for t in tensors if t.role == role)
+
+
+def stamp(tensors: tuple[TensorSpec, ...]) -> NDArray[np.float32]:
+    """The digest of a model's description, as an array of a query."""
+    return np.frombuffer(digest(tensors), np.uint8).astype(np.float32)

@@ -820,6 +820,7 @@ class Description(_message.Message):
     MIN_LEVEL_ROWS_FIELD_NUMBER: _builtins.int
     RARE_COLUMNS_FIELD_NUMBER: _builtins.int
     MAX_HONEST_FIELD_NUMBER: _builtins.int
+    WARNINGS_FIELD_NUMBER: _builtins.int
     withholds: _builtins.bool
     """Whether the site's policy keeps rare levels and classes back, if it has any."""
     curvature: _builtins.bool
@@ -872,6 +873,10 @@ class Description(_message.Message):
     def categorical(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The columns whose container says that they hold levels."""
 
+    @_builtins.property
+    def warnings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Of the layers of its network."""
+
     def __init__(
         self,
         *,
@@ -895,10 +900,11 @@ class Description(_message.Message):
         min_level_rows: _builtins.int | None = ...,
         rare_columns: _builtins.bool | None = ...,
         max_honest: _builtins.float | None = ...,
+        warnings: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_curvature", b"_curvature", "_has_target", b"_has_target", "_held_out", b"_held_out", "_id_matching", b"_id_matching", "_joins_batches", b"_joins_batches", "_max_honest", b"_max_honest", "_min_level_rows", b"_min_level_rows", "_rare_columns", b"_rare_columns", "_revision", b"_revision", "_shares", b"_shares", "_size", b"_size", "_withholds", b"_withholds", "_withholds_scores", b"_withholds_scores", "curvature", b"curvature", "has_target", b"has_target", "held_out", b"held_out", "id_matching", b"id_matching", "joins_batches", b"joins_batches", "max_honest", b"max_honest", "min_level_rows", b"min_level_rows", "numbered", b"numbered", "rare_columns", b"rare_columns", "revision", b"revision", "shares", b"shares", "size", b"size", "withholds", b"withholds", "withholds_scores", b"withholds_scores"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_curvature", b"_curvature", "_has_target", b"_has_target", "_held_out", b"_held_out", "_id_matching", b"_id_matching", "_joins_batches", b"_joins_batches", "_max_honest", b"_max_honest", "_min_level_rows", b"_min_level_rows", "_rare_columns", b"_rare_columns", "_revision", b"_revision", "_shares", b"_shares", "_size", b"_size", "_withholds", b"_withholds", "_withholds_scores", b"_withholds_scores", "categorical", b"categorical", "classes", b"classes", "curvature", b"curvature", "dropped", b"dropped", "features", b"features", "has_target", b"has_target", "held_out", b"held_out", "id_matching", b"id_matching", "joins_batches", b"joins_batches", "max_honest", b"max_honest", "min_level_rows", b"min_level_rows", "numbered", b"numbered", "rare_columns", b"rare_columns", "revision", b"revision", "shares", b"shares", "size", b"size", "tensors", b"tensors", "unnamed", b"unnamed", "withholds", b"withholds", "withholds_scores", b"withholds_scores"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_curvature", b"_curvature", "_has_target", b"_has_target", "_held_out", b"_held_out", "_id_matching", b"_id_matching", "_joins_batches", b"_joins_batches", "_max_honest", b"_max_honest", "_min_level_rows", b"_min_level_rows", "_rare_columns", b"_rare_columns", "_revision", b"_revision", "_shares", b"_shares", "_size", b"_size", "_withholds", b"_withholds", "_withholds_scores", b"_withholds_scores", "categorical", b"categorical", "classes", b"classes", "curvature", b"curvature", "dropped", b"dropped", "features", b"features", "has_target", b"has_target", "held_out", b"held_out", "id_matching", b"id_matching", "joins_batches", b"joins_batches", "max_honest", b"max_honest", "min_level_rows", b"min_level_rows", "numbered", b"numbered", "rare_columns", b"rare_columns", "revision", b"revision", "shares", b"shares", "size", b"size", "tensors", b"tensors", "unnamed", b"unnamed", "warnings", b"warnings", "withholds", b"withholds", "withholds_scores", b"withholds_scores"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__curvature: _TypeAlias = _typing.Literal["curvature"]  # noqa: Y015
     _WhichOneofArgType__curvature: _TypeAlias = _typing.Literal["_curvature", b"_curvature"]  # noqa: Y015

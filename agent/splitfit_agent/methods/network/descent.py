@@ -27,7 +27,7 @@ def descend(
     gradients: Gradients,
     rate: float,
     rho: float,
-    anchor: NDArray[np.float32],
+    anchor: NDArray[np.floating],
     *,
     precise: bool,
 ) -> Descent:
@@ -58,6 +58,7 @@ def descend(
         if precise:
             for x, own in zip(parameters, stepped, strict=True):
                 x.detach().copy_(own.detach())
+    learner.tensors.check_frozen()
     move = np.empty(length(specs, "parameters"), np.float32)
     for (_, run), own, start in zip(split(specs, "parameters", move), stepped, starts, strict=True):
         run[:] = (own.detach() - start).numpy(force=True).ravel()

@@ -1,7 +1,7 @@
 """A site's copy of the model, with the rows that it trains and is scored on."""
 
-import copy
 from collections.abc import Iterator, Mapping, Sized
+from contextlib import contextmanager
 from itertools import islice
 from typing import Any
 
@@ -11,9 +11,11 @@ from torch import Tensor
 from torch.utils.data import DataLoader, SubsetRandomSampler
 
 from splitfit_agent.installed.task import Task
+from splitfit_agent.methods.network import calling, frozen
 from splitfit_agent.methods.network.batches import Batches, too_few
 from splitfit_agent.methods.network.seeding import reseed, seeded
 from splitfit_agent.methods.network.tensors import Tensors
+from splitfit_core.columns.coding import quoted
 from splitfit_core.errors import InputError
 from splitfit_core.job.spec import FitSpec
 
@@ -31,9 +33,13 @@ class Learner:
                 "splitfit.network.Task."
             )
         self.task, self.device, self._least = task, device, least
-        self.model = copy.deepcopy(task.model).to(device)
-        self._loss = task.loss or torch.nn.functional.cross_entropy
-        self.tensors = Tensors(self.model)
+        send_frozen = spec.training.send_frozen
+        self.model = _copy_of(task.model, device, share_frozen=not send_frozen)
+        self.tensors = Tensors(self.model, send_frozen=send_frozen)
+        self.problems = [*self.tensors.problems, *_faults(task.train, "DataLoader")]
+        """Each with its remedy. It cannot train unless there are none."""
+        if task.held_out is not None:
+            self.problems += _faults(task.held_out, "held-out DataLoader")
         self.rows = _rows(task.train)
         self.held_out_rows = None if task.held_out is None else _rows(task.held_out)
 
@@ -50,66 +56,109 @@ class Learner:
     def gradients(self, steps: int) -> Iterator[Tensor]:
         """The loss on each of the loader's next batches, after its backward pass."""
         for batch in islice(self._epochs(), steps):
-            loss = self.loss_on(batch)
+            loss = self.checked_loss(self.output_on(batch), batch)
             torch.autograd.backward(loss)
             yield loss
 
     def loss_on(self, batch: Any) -> Tensor:
         """The mean over a batch as the loader collates it."""
-        *inputs, target = self._on_device(batch)
-        return self._loss(self.model(*inputs), target)
+        batch = calling.on_device(batch, self.device)
+        loss: Tensor = calling.loss_of(
+            self.task, calling.output_of(self.task, self.model, batch), batch
+        )
+        return loss
+
+    def output_on(self, batch: Any) -> Any:
+        with _naming_targets():
+            return calling.output_of(self.task, self.model, batch)
+
+    def checked_loss(self, output: Any, batch: Any) -> Any:
+        calling.check_classes(self.task, output, batch)
+        with _naming_targets():
+            return calling.loss_of(self.task, output, batch)
 
     @torch.no_grad()
-    def score(self) -> dict[str, float] | None:
+    def score(self, batches: int | None = None) -> dict[str, float] | None:
         """Sums over the held-out rows, unless they are too few."""
-        if self.task.held_out is None:
-            raise InputError("it was asked for held-out scores, but holds no rows out.")
         sums = dict.fromkeys(("rows", "loss", "classified", "correct"), 0.0)
         self.model.eval()
         labelled = 0
-        for *inputs, target in self._batches(self.task.held_out):
-            output = self.model(*inputs)
+        for batch in islice(self.held_out(), batches):
+            output, target = self.output_on(batch), calling.target_of(batch)
             sums["rows"] += len(target)
-            sums["loss"] += len(target) * float(self._loss(output, target))
-            if _classifies(output, target):
+            sums["loss"] += len(target) * float(self.checked_loss(output, batch))
+            if (scores := calling.class_scores(output, target)) is not None:
                 # Cross-entropy takes a negative class for a place to ignore.
                 sums["classified"] += int((target >= 0).sum())
-                sums["correct"] += int((output.argmax(1) == target).sum())
+                sums["correct"] += int((scores.argmax(1) == target).sum())
                 labelled += int((target >= 0).reshape(len(target), -1).any(1).sum())
         scored = labelled or sums["rows"]
         return sums if scored >= self._least and self.holds_out_enough() else None
 
-    def _epochs(self) -> Iterator[list[Any]]:
-        while True:
-            yield from self._batches(self.task.train, self._least)
+    def held_out(self) -> Iterator[Any]:
+        if self.task.held_out is None:
+            raise InputError("it was asked for held-out scores, but holds no rows out.")
+        return self._batches(self.task.held_out)
 
-    def _batches(self, loader: DataLoader[Any], least: int = 1) -> Iterator[list[Any]]:
+    def epoch(self) -> Iterator[Any]:
+        return self._batches(self.task.train, self._least)
+
+    def _epochs(self) -> Iterator[Any]:
+        while True:
+            yield from self.epoch()
+
+    def _batches(self, loader: DataLoader[Any], least: int = 1) -> Iterator[Any]:
         reseed(loader)
         empty, joined = True, Batches(loader, least) if least > 1 else None
         for batch in joined.loader if joined else loader:
-            if not isinstance(batch, list | tuple) or len(batch) < 2:
-                raise InputError("its DataLoader must give batches of (inputs, target).")
+            calling.target_of(batch)
             if joined and not joined.numbered and _length(batch) < least:
                 way_out = "; its owner must raise the DataLoader's batch_size, or set drop_last"
                 raise too_few("a batch has", least, way_out)
             empty = False
-            yield [self._on_device(part) for part in batch]
+            yield calling.on_device(
+                batch if isinstance(batch, Mapping) else list(batch), self.device
+            )
         if empty:
             raise InputError("its DataLoader gives no batch; is drop_last set?")
 
-    def _on_device(self, part: Any) -> Any:
-        if isinstance(part, Mapping):
-            return {name: self._on_device(value) for name, value in part.items()}
-        if type(part) in (list, tuple):
-            return type(part)(map(self._on_device, part))
-        return part.to(self.device) if hasattr(part, "to") else part
+
+def _copy_of(model: object, device: torch.device, *, share_frozen: bool) -> torch.nn.Module:
+    if not isinstance(model, torch.nn.Module):
+        raise InputError("its task's model is not a torch.nn.Module.")
+    if empty := [name for name, each in model.named_parameters() if each.is_meta]:
+        raise InputError(
+            f"its model has no values for {quoted(empty, 3)}; load them in the factory."
+        )
+    return frozen.copied(model, device, share_frozen=share_frozen)
+
+
+@contextmanager
+def _naming_targets() -> Iterator[None]:
+    """For the losses of tasks and of models. torch's own message has the class."""
+    try:
+        yield
+    except IndexError as error:
+        if str(error).startswith("Target "):
+            raise calling.TargetError from None
+        raise
+
+
+def _has_length(loader: object) -> bool:
+    return isinstance(loader, DataLoader) and isinstance(loader.dataset, Sized)
+
+
+def _faults(loader: DataLoader[Any], which: str) -> Iterator[str]:
+    if not _has_length(loader):
+        yield f"its task needs a {which} over a data set that has a length."
+    if getattr(loader, "persistent_workers", False):
+        yield f"its {which} has persistent_workers, which a round cannot seed; turn them off."
 
 
 def _rows(loader: DataLoader[Any]) -> int:
-    if not isinstance(loader, DataLoader) or not isinstance(loader.dataset, Sized):
-        raise InputError("its task needs a DataLoader over a data set that has a length.")
-    if loader.persistent_workers:
-        raise InputError("its DataLoader has persistent_workers, which a round cannot seed.")
+    """0 for a loader that has faults."""
+    if any(_faults(loader, "")):
+        return 0
     # A process that forks once gRPC has started can hang.
     if loader.num_workers and loader.multiprocessing_context is None:
         loader.multiprocessing_context = "spawn"
@@ -126,14 +175,3 @@ def _length(batch: Any) -> int:
         if isinstance(part, Mapping) and (length := _length(part)):
             return length
     return max((len(part) for part in parts if isinstance(part, list | tuple)), default=0)
-
-
-def _classifies(output: object, target: object) -> bool:
-    return (
-        isinstance(output, Tensor)
-        and isinstance(target, Tensor)
-        and not target.is_floating_point()
-        and output.ndim > 1
-        and output.shape[1] > 1
-        and output[:, 0].shape == target.shape
-    )

@@ -10,6 +10,8 @@ import logging
 import numpy as np
 import torch
 
+from splitfit_agent.linear.device import Device
+from splitfit_agent.methods.network import checks
 from splitfit_agent.methods.network.batches import too_few
 from splitfit_agent.methods.network.descent import Gradients, descend
 from splitfit_agent.methods.network.learner import Learner
@@ -18,7 +20,7 @@ from splitfit_agent.policy import Policy
 from splitfit_agent.setup.workspace import Workspace
 from splitfit_core.arrays import Arrays, digest
 from splitfit_core.columns.coding import Description
-from splitfit_core.columns.tensors import MOVING, length
+from splitfit_core.columns.tensors import MOVING, length, stamp
 from splitfit_core.errors import InputError, SplitfitError
 from splitfit_core.job.rounds import Request
 from splitfit_core.job.spec import FitSpec
@@ -31,11 +33,17 @@ _TRIALS = 20
 log = logging.getLogger(__name__)
 
 
-def describe(factory: object, spec: FitSpec, policy: Policy) -> Description:
+def describe(
+    factory: object, spec: FitSpec, policy: Policy, device: Device | None = None
+) -> Description:
     assert spec.training is not None
     cpu = torch.device("cpu")
-    learner = Learner(factory, spec, cpu, policy.min_rows)
-    policy.check_rows(learner.rows, 0)
+    learner = Learner(factory, spec, device.torch if device else cpu, policy.min_rows)
+    if learner.rows or not learner.problems:
+        policy.check_rows(learner.rows, 0)
+    warnings = checks.check(learner, spec)
+    for warning in warnings:
+        log.info("%s", warning)
     with seeded(cpu, 0):
         held_out = learner.holds_out_enough()
         # Draws with replacement may fall short in one round and not in another.
@@ -48,6 +56,7 @@ def describe(factory: object, spec: FitSpec, policy: Policy) -> Description:
         held_out=held_out,
         withholds=learner.held_out_rows is not None and not held_out,
         joins_batches=joins,
+        warnings=warnings,
     )
 
 
@@ -56,20 +65,32 @@ def start(workspace: Workspace, request: Request, state: Arrays) -> tuple[Arrays
     if state:
         raise SplitfitError("it was asked to start a job that has started.")
     workspace.cache.clear()
-    learner = _learner(workspace, state)
+    learner = _learner(workspace, request, state)
     reply: Arrays = {role: learner.tensors.read(role) for role in MOVING}
-    reply |= {"frozen": learner.tensors.read("frozen"), "rows": np.array(float(learner.rows))}
+    reply["rows"] = np.array(float(learner.rows))
+    assert request.spec.training is not None
+    if request.spec.training.send_frozen:
+        reply["frozen"] = learner.tensors.read("frozen")
+    elif "frozen" in request.query.reply:
+        raise SplitfitError("it was asked for frozen weights, which the job is not to send.")
     return {"task": _fingerprint(learner)}, reply
 
 
 def train(workspace: Workspace, request: Request, state: Arrays) -> tuple[Arrays, Arrays]:
-    learner, inputs, terms = _learner(workspace, state), request.query.arrays, request.spec.training
+    learner, inputs, terms = (
+        _learner(workspace, request, state),
+        request.query.arrays,
+        request.spec.training,
+    )
     assert terms is not None
     rho, u = 0.0 if terms.fedavg else float(inputs["rho"]), state.get("dual", np.float32(0))
+    rate = float(inputs.get("learning_rate", terms.learning_rate))
+    precise = terms.coordinator_optimizer != "plain"
+    anchor = np.subtract(inputs["parameters"], u, dtype=np.float64 if precise else np.float32)
     learner.tensors.write(inputs)
     with seeded(workspace.device.torch, *_draw(workspace, request)):
-        gradients, anchor = _gradients(learner, workspace, request), inputs["parameters"] - u
-        loss, move = descend(learner, gradients, terms.learning_rate, rho, anchor, precise=False)
+        gradients = _gradients(learner, workspace, request)
+        loss, move = descend(learner, gradients, rate, rho, anchor, precise=precise)
     moves: Arrays = {role: learner.tensors.read(role) - inputs[role] for role in MOVING[1:]}
     moves["parameters"] = move
     distance = float(torch.from_numpy(moves["parameters"]).norm())
@@ -83,7 +104,7 @@ def train(workspace: Workspace, request: Request, state: Arrays) -> tuple[Arrays
 
 
 def evaluate(workspace: Workspace, request: Request, state: Arrays) -> tuple[Arrays, Arrays]:
-    learner = _learner(workspace, state)
+    learner = _learner(workspace, request, state)
     learner.tensors.write(request.query.arrays)
     with seeded(workspace.device.torch, *_draw(workspace, request)):
         scores, layout = learner.score(), request.query.reply
@@ -105,11 +126,13 @@ def _encoded(reply: Arrays, request: Request) -> Arrays:
     return reply
 
 
-def _learner(workspace: Workspace, state: Arrays) -> Learner:
+def _learner(workspace: Workspace, request: Request, state: Arrays) -> Learner:
     if "learner" not in workspace.cache:
         policy = workspace.policy
         device = workspace.device.torch
         made = Learner(workspace.installed, workspace.spec, device, policy.min_rows)
+        if made.problems:
+            raise checks.as_one([*map(InputError, made.problems)])
         policy.check_rows(made.rows, length(made.tensors.specs, "parameters"))
         if "task" in state and not np.array_equal(state["task"], _fingerprint(made)):
             raise SplitfitError(
@@ -117,6 +140,12 @@ def _learner(workspace: Workspace, state: Arrays) -> Learner:
             )
         workspace.cache["learner"] = made
     learner: Learner = workspace.cache["learner"]
+    # The factory has been called again since the site was described, if it ever was.
+    agreed = request.query.arrays.get("model")
+    if agreed is not None and not np.array_equal(agreed, stamp(learner.tensors.specs)):
+        raise InputError(
+            "its model differs from the job's in a tensor's name, shape, type or frozen values."
+        )
     return learner
 
 

@@ -1,6 +1,5 @@
 """A module's `state_dict`, to and from the few vectors that travel."""
 
-import hashlib
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ from msgspec.structs import replace
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
+from splitfit_agent.methods.network.frozen import Watch, constant_buffers, fingerprint
 from splitfit_core.arrays import Arrays
 from splitfit_core.columns.coding import quoted
 from splitfit_core.columns.tensors import MOVING, Role, TensorSpec, length, split
@@ -21,24 +21,49 @@ _CARRIERS = {
     "integers": np.float64,
     "frozen": np.uint32,
 }
+_SENDABLE = (torch.float32, *_INTEGERS)
+
+_Fault = tuple[str, str]
+"""What some tensors are, and the remedy."""
 
 
 class Tensors:
-    def __init__(self, model: nn.Module) -> None:
-        self._model = model
+    def __init__(self, model: nn.Module, *, send_frozen: bool = True) -> None:
+        self._model = model.train()
+        constants = set() if send_frozen else constant_buffers(model)
         specs: dict[int, TensorSpec] = {}
+        faults: dict[_Fault, list[str]] = {}
         for name, tensor in sorted(self._by_name().items()):
             if (first := specs.get(id(tensor))) is not None:
                 specs[id(tensor)] = replace(first, aliases=(*first.aliases, name))
+            elif fault := _without_values(tensor):
+                faults.setdefault(fault, []).append(name)
             else:
-                specs[id(tensor)] = _spec(name, tensor)
+                spec = specs[id(tensor)] = _spec(name, tensor, constant=name in constants)
+                if fault := _unsendable(spec, tensor, send_frozen=send_frozen):
+                    faults.setdefault(fault, []).append(name)
         self.specs = tuple(specs.values())
-        if not length(self.specs, "parameters"):
-            raise InputError("its model has no trainable parameter.")
+        self.problems = [_told(names, *fault) for fault, names in faults.items()]
+        if not any(each.requires_grad for each in model.parameters()) or not (
+            faults or length(self.specs, "parameters")
+        ):
+            self.problems.append("its model has no trainable parameter; unfreeze those to train.")
+        self._watch = Watch(model, {} if send_frozen else self.of("frozen"))
+
+    def of(self, role: Role) -> dict[str, Tensor]:
+        tensors = self._by_name()
+        return {spec.name: tensors[spec.name] for spec in self.specs if spec.role == role}
 
     def trainable(self) -> list[Tensor]:
-        tensors = self._by_name()
-        return [tensors[spec.name] for spec in self.specs if spec.role == "parameters"]
+        return list(self.of("parameters").values())
+
+    def check_frozen(self) -> None:
+        """A digest must not stand for values that training has left behind."""
+        if changed := self._watch.changed(self._by_name()):
+            raise InputError(
+                f"training changes {quoted(changed, 3)}, in a frozen layer; hold that layer in "
+                "evaluation mode, or train with send_frozen."
+            )
 
     def read(self, role: Role) -> NDArray[Any]:
         tensors = self._by_name()
@@ -60,18 +85,37 @@ class Tensors:
         return self._model.state_dict(keep_vars=True)
 
 
-def _spec(name: str, tensor: object) -> TensorSpec:
-    if not isinstance(tensor, Tensor) or tensor.layout != torch.strided:
-        raise InputError(f"{quoted([name])} in its model's state_dict is not a dense tensor.")
+def _without_values(tensor: object) -> _Fault | None:
+    if not isinstance(tensor, Tensor):
+        return "not a dense tensor", "keep such state out of the state_dict"
     if nn.parameter.is_lazy(tensor):
-        raise InputError(f"tensor {quoted([name])} is lazy; run the model once in the factory.")
+        return "lazy", "run the model once in the factory"
+    if tensor.layout != torch.strided or tensor.is_quantized:
+        return "not a dense tensor", "make it one, or a buffer that is not persistent"
+    return None
+
+
+def _unsendable(spec: TensorSpec, tensor: Tensor, *, send_frozen: bool) -> _Fault | None:
+    if spec.role == "frozen" and not send_frozen:
+        return None
+    if tensor.dtype not in _SENDABLE:
+        way_out = ", or train without send_frozen" if spec.role == "frozen" else ""
+        return spec.dtype, f"networks train in float32, so convert with float(){way_out}"
+    if spec.role == "parameters" and not tensor.isfinite().all():
+        return "not finite", "set first weights in the factory"
+    return None
+
+
+def _told(names: list[str], what: str, remedy: str) -> str:
+    others = f", as {'is' if len(names) == 2 else 'are'} {quoted(names[1:], 3)}" * (len(names) > 1)
+    return f"tensor {quoted(names[:1])} is {what}{others}; {remedy}."
+
+
+def _spec(name: str, tensor: Tensor, *, constant: bool) -> TensorSpec:
+    role = "frozen" if constant else _role(tensor)
+    values = fingerprint(tensor) if role == "frozen" else ""
     dtype = str(tensor.dtype).removeprefix("torch.")
-    if tensor.dtype not in (torch.float32, *_INTEGERS):
-        raise InputError(f"tensor {quoted([name])} is {dtype}; networks train in float32.")
-    role = _role(tensor)
-    values = tensor.numpy(force=True).tobytes() if role == "frozen" else b""
-    fingerprint = hashlib.sha256(values).hexdigest() if values else ""
-    return TensorSpec(name, tuple(tensor.shape), dtype, role, fingerprint=fingerprint)
+    return TensorSpec(name, tuple(tensor.shape), dtype, role, fingerprint=values)
 
 
 def _role(tensor: Tensor) -> Role:

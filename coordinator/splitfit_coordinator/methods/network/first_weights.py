@@ -1,5 +1,6 @@
 """The round that collects the sites' first weights, and counts their rows."""
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from splitfit_coordinator.methods.network import replies
 from splitfit_core.arrays import Arrays
 from splitfit_core.columns.coding import Coding
+from splitfit_core.columns.tensors import stamp
 from splitfit_core.job.rounds import Answer, Query
 from splitfit_core.job.sums import Field, Layout, blocks, fixed512, read_fixed64
 
@@ -14,10 +16,18 @@ if TYPE_CHECKING:
     from splitfit_coordinator.methods.network.method import Trainer
 
 
+# Below this, sending frozen weights once is not worth a warning.
+_MANY_FROZEN_BYTES = 16 * 2**20
+
+
 def query(trainer: "Trainer") -> Query:
+    vectors, rows = replies.vectors(trainer.tensors), fixed512("rows")
+    if not trainer.terms.send_frozen:
+        return Query(
+            "start", Coding(()), {"model": stamp(trainer.tensors)}, Layout((*vectors, rows))
+        )
     frozen = Field("frozen", trainer.frozen.shape, words=1, exponent=0, raw=True)
-    reply = Layout((*replies.vectors(trainer.tensors), frozen, fixed512("rows")))
-    return Query("start", Coding(()), {}, reply)
+    return Query("start", Coding(()), {}, Layout((*vectors, frozen, rows)))
 
 
 def read(trainer: "Trainer", answer: Answer) -> Arrays:
@@ -32,3 +42,20 @@ def read(trainer: "Trainer", answer: Answer) -> Arrays:
     for block in blocks(0, len(trainer.frozen)):
         trainer.frozen[block] = sums["frozen"][block, 0] // count
     return model
+
+
+def left_out(trainer: "Trainer") -> dict[str, str]:
+    return {
+        name: tensor.fingerprint
+        for tensor in trainer.tensors
+        if tensor.role == "frozen" and not trainer.terms.send_frozen
+        for name in (tensor.name, *tensor.aliases)
+    }
+
+
+def warnings(trainer: "Trainer") -> Iterator[str]:
+    if trainer.frozen.nbytes > _MANY_FROZEN_BYTES:
+        yield (
+            f"Every site sent {trainer.frozen.nbytes / 2**20:.0f} MiB of frozen weights. With "
+            "send_frozen=False only their digests travel."
+        )

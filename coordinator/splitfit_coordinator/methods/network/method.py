@@ -10,6 +10,7 @@ from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from splitfit_coordinator.methods.network import (
+    agreement,
     first_weights,
     replies,
     report,
@@ -18,7 +19,6 @@ from splitfit_coordinator.methods.network import (
     scoring,
 )
 from splitfit_coordinator.methods.network.aggregator import Aggregator
-from splitfit_coordinator.methods.network.agreement import agree
 from splitfit_coordinator.methods.network.divergence import Watch
 from splitfit_coordinator.methods.network.scales import Scales
 from splitfit_core.arrays import Arrays
@@ -65,7 +65,8 @@ class Trainer(Struct, tag=True):
 
     @classmethod
     def begin(cls, spec: FitSpec, descriptions: Mapping[str, Description]) -> Self:
-        terms, sites, tensors = spec.training, tuple(sorted(descriptions)), agree(descriptions)
+        terms, sites = spec.training, tuple(sorted(descriptions))
+        tensors = agreement.agree(descriptions)
         assert terms is not None
         if (terms.sample or 0) > len(sites) and not spec.fleet:
             raise InputError(f"sample is {terms.sample}, more than the job's {len(sites)} sites.")
@@ -76,11 +77,12 @@ class Trainer(Struct, tag=True):
                 f'{quoted(without)}, or fewer than the rule "min_rows" of its policy asks for.'
             )
         rho = spec.rho or _DEFAULT_PULL / terms.reach
-        frozen = np.zeros(length(tensors, "frozen"), np.uint32)
+        frozen = np.zeros(length(tensors, "frozen") if terms.send_frozen else 0, np.uint32)
         trainer = cls(spec, sites, tensors, without, rho, Aggregator.of(spec, tensors, rho), frozen)
         trainer.withholding = tuple(site for site in sites if descriptions[site].withholds)
         trainer.joining = tuple(site for site in sites if descriptions[site].joins_batches)
         trainer.scales = Scales.of(spec, tensors, len(sites))
+        trainer.warnings += tuple(agreement.warnings(descriptions))
         return trainer
 
     @property

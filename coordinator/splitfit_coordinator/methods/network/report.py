@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from splitfit_coordinator.methods.network import first_weights
 from splitfit_core.arrays import Arrays
 from splitfit_core.columns.coding import quoted
 from splitfit_core.columns.tensors import MOVING, split
@@ -24,13 +25,20 @@ def result(trainer: "Trainer", model: Arrays, held_out: HeldOut | None) -> Netwo
         warnings=tuple(_warnings(trainer)),
     )
     tensors = _state_dict(trainer, model)
-    return NetworkResult(options=trainer.spec, fit=report, held_out=held_out, tensors=tensors)
+    return NetworkResult(
+        options=trainer.spec,
+        fit=report,
+        held_out=held_out,
+        tensors=tensors,
+        left_out=first_weights.left_out(trainer),
+    )
 
 
 def _state_dict(trainer: "Trainer", model: Arrays) -> Arrays:
     runs = [each for role in MOVING for each in split(trainer.tensors, role, model[role])]
-    for tensor, pieces in split(trainer.tensors, "frozen", trainer.frozen):
-        runs.append((tensor, np.frombuffer(pieces, tensor.dtype, tensor.size)))
+    if trainer.terms.send_frozen:
+        for tensor, pieces in split(trainer.tensors, "frozen", trainer.frozen):
+            runs.append((tensor, np.frombuffer(pieces, tensor.dtype, tensor.size)))
     return {
         name: run.astype(tensor.dtype, copy=False).reshape(tensor.shape)
         for tensor, run in runs
@@ -61,4 +69,5 @@ def _warnings(trainer: "Trainer") -> Iterator[str]:
         yield from trainer.scales.warnings()
     if trainer.best is not None and not trainer.best.trained:
         yield "No scoring beat that of the first weights, so those are the result."
+    yield from first_weights.warnings(trainer)
     yield from trainer.warnings
