@@ -134,10 +134,12 @@ _PROX = SiteStep(
     classed(UPDATES, "pull", "move") | classed(LOSSES, "overlaps", "dual_size"),
 )
 _TENSORS = classed(WEIGHTS, "parameters", "statistics", "integers")
+_ROUNDING = classed(WEIGHTS, "peaks", "clipped", "remainder") | {"peak_share": COUNTS}
 _NETWORK = {
     "start": SiteStep(".network.steps:start", _TENSORS | {"frozen": WEIGHTS, "rows": COUNTS}),
     "train": SiteStep(
-        ".network.steps:train", _TENSORS | {"share": COUNTS} | classed(LOSSES, "loss", "spread")
+        ".network.steps:train",
+        _TENSORS | _ROUNDING | {"share": COUNTS} | classed(LOSSES, "loss", "spread"),
     ),
     "evaluate": SiteStep(
         ".network.steps:evaluate",

@@ -13,8 +13,9 @@ import torch
 from splitfit_agent.linear.device import Device
 from splitfit_agent.methods.network import checks
 from splitfit_agent.methods.network.batches import too_few
-from splitfit_agent.methods.network.descent import Gradients, descend
+from splitfit_agent.methods.network.descent import descend
 from splitfit_agent.methods.network.learner import Learner
+from splitfit_agent.methods.network.rounding import encode
 from splitfit_agent.methods.network.seeding import seeded
 from splitfit_agent.policy import Policy
 from splitfit_agent.setup.workspace import Workspace
@@ -89,18 +90,19 @@ def train(workspace: Workspace, request: Request, state: Arrays) -> tuple[Arrays
     anchor = np.subtract(inputs["parameters"], u, dtype=np.float64 if precise else np.float32)
     learner.tensors.write(inputs)
     with seeded(workspace.device.torch, *_draw(workspace, request)):
-        gradients = _gradients(learner, workspace, request)
+        gradients = learner.gradients(terms.local_steps)
         loss, move = descend(learner, gradients, rate, rho, anchor, precise=precise)
     moves: Arrays = {role: learner.tensors.read(role) - inputs[role] for role in MOVING[1:]}
     moves["parameters"] = move
     distance = float(torch.from_numpy(moves["parameters"]).norm())
     if not (np.isfinite(loss) and distance < _DIVERGED):
         raise InputError("training diverged; lower the learning rate, or check its rows for NaN.")
+    share, draw = learner.rows / float(inputs["rows"]), _draw(workspace, request)
+    sent = encode(request.query, learner.tensors.specs, moves.pop("parameters"), share, state, draw)
     if not terms.fedavg:
-        state = state | {"dual": u + moves["parameters"]}
-    share = learner.rows / float(inputs["rows"])
+        state = state | {"dual": u + sent.move} | sent.unsent
     moves |= {"share": np.array(1.0), "loss": np.array(loss), "spread": np.array(distance**2)}
-    return state, _encoded({name: share * value for name, value in moves.items()}, request)
+    return state, {name: share * value for name, value in moves.items()} | sent.fields
 
 
 def evaluate(workspace: Workspace, request: Request, state: Arrays) -> tuple[Arrays, Arrays]:
@@ -114,16 +116,6 @@ def evaluate(workspace: Workspace, request: Request, state: Arrays) -> tuple[Arr
         # This spoils the whole sum, where zeros would show the other sites' scores.
         scores = {field.name: np.nan for field in layout.fields}
     return state, {name: np.array(value) for name, value in scores.items()}
-
-
-def _gradients(learner: Learner, workspace: Workspace, request: Request) -> Gradients:
-    assert request.spec.training is not None
-    return learner.gradients(request.spec.training.local_steps)
-
-
-def _encoded(reply: Arrays, request: Request) -> Arrays:
-    """From the moves, each times the site's share of the rows."""
-    return reply
 
 
 def _learner(workspace: Workspace, request: Request, state: Arrays) -> Learner:
