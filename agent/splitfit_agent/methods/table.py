@@ -139,7 +139,7 @@ _NETWORK = {
     "start": SiteStep(".network.steps:start", _TENSORS | {"frozen": WEIGHTS, "rows": COUNTS}),
     "train": SiteStep(
         ".network.steps:train",
-        _TENSORS | _ROUNDING | {"share": COUNTS} | classed(LOSSES, "loss", "spread"),
+        _TENSORS | _ROUNDING | {"share": COUNTS} | classed(LOSSES, "loss", "spread", "overflows"),
     ),
     "evaluate": SiteStep(
         ".network.steps:evaluate",

@@ -25,9 +25,7 @@ from splitfit_core.columns.tensors import MOVING, length, stamp
 from splitfit_core.errors import InputError, SplitfitError
 from splitfit_core.job.rounds import Request
 from splitfit_core.job.spec import FitSpec
-
-# A move of this length is far past any use, and near the most that a sum can hold.
-_DIVERGED = 1e6
+from splitfit_core.job.training import DIVERGED_MOVE
 
 _TRIALS = 20
 
@@ -86,21 +84,29 @@ def train(workspace: Workspace, request: Request, state: Arrays) -> tuple[Arrays
     assert terms is not None
     rho, u = 0.0 if terms.fedavg else float(inputs["rho"]), state.get("dual", np.float32(0))
     rate = float(inputs.get("learning_rate", terms.learning_rate))
-    precise = terms.coordinator_optimizer != "plain"
-    anchor = np.subtract(inputs["parameters"], u, dtype=np.float64 if precise else np.float32)
+    # ρ grows as the rate falls, and the dual is stored at the scale of the full rate.
+    factor, precise = rate / terms.learning_rate, terms.rescales_moves
+    anchor = inputs["parameters"] - np.multiply(
+        u, factor, dtype=np.float64 if precise else np.float32
+    )
+    draw = _draw(workspace, request, state)
     learner.tensors.write(inputs)
-    with seeded(workspace.device.torch, *_draw(workspace, request)):
+    with seeded(workspace.device.torch, *draw):
         gradients = learner.gradients(terms.local_steps)
-        loss, move = descend(learner, gradients, rate, rho, anchor, precise=precise)
+        loss, move = descend(learner, gradients, rate, rho / factor, anchor, precise=precise)
     moves: Arrays = {role: learner.tensors.read(role) - inputs[role] for role in MOVING[1:]}
     moves["parameters"] = move
     distance = float(torch.from_numpy(moves["parameters"]).norm())
-    if not (np.isfinite(loss) and distance < _DIVERGED):
+    if not (np.isfinite(loss) and distance < DIVERGED_MOVE):
+        if "overflows" in (layout := request.query.reply):
+            return state, {
+                each.name: np.full(each.shape, np.nan, np.float32) for each in layout.fields
+            }
         raise InputError("training diverged; lower the learning rate, or check its rows for NaN.")
-    share, draw = learner.rows / float(inputs["rows"]), _draw(workspace, request)
+    share = learner.rows / float(inputs["rows"])
     sent = encode(request.query, learner.tensors.specs, moves.pop("parameters"), share, state, draw)
     if not terms.fedavg:
-        state = state | {"dual": u + sent.move} | sent.unsent
+        state = state | {"dual": u + sent.move / factor} | sent.unsent
     moves |= {"share": np.array(1.0), "loss": np.array(loss), "spread": np.array(distance**2)}
     return state, {name: share * value for name, value in moves.items()} | sent.fields
 
@@ -108,13 +114,16 @@ def train(workspace: Workspace, request: Request, state: Arrays) -> tuple[Arrays
 def evaluate(workspace: Workspace, request: Request, state: Arrays) -> tuple[Arrays, Arrays]:
     learner = _learner(workspace, request, state)
     learner.tensors.write(request.query.arrays)
-    with seeded(workspace.device.torch, *_draw(workspace, request)):
+    with seeded(workspace.device.torch, *_draw(workspace, request, state)):
         scores, layout = learner.score(), request.query.reply
     if scores is None:
         if "overflows" not in layout:
             raise too_few("the scores would come from", workspace.policy.min_rows)
         # This spoils the whole sum, where zeros would show the other sites' scores.
         scores = {field.name: np.nan for field in layout.fields}
+    assert request.spec.training is not None
+    if request.spec.training.scores_every:
+        state = state | {"scorings": np.array(state.get("scorings", 0) + 1)}
     return state, {name: np.array(value) for name, value in scores.items()}
 
 
@@ -145,7 +154,12 @@ def _fingerprint(learner: Learner) -> np.typing.NDArray[np.uint8]:
     return np.frombuffer(digest(learner.tensors.specs, learner.rows), np.uint8)
 
 
-def _draw(workspace: Workspace, request: Request) -> tuple[object, ...]:
+def _draw(workspace: Workspace, request: Request, state: Arrays) -> tuple[object, ...]:
+    """Rounds of scoring do not count, so that they do not change the batches."""
     assert request.spec.training is not None
     seed = request.spec.training.seed
-    return request.job if seed is None else seed, workspace.site, request.round
+    return (
+        request.job if seed is None else seed,
+        workspace.site,
+        request.round - int(state.get("scorings", 0)),
+    )
