@@ -32,6 +32,7 @@ class EventLog:
         self._folder = folder and folder.absolute()
         self._warn = warn
         self._curve = LearningCurve()
+        self._seen: list[int] = []
         self._writer: Any = None
         self.run = f"{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}"
         """The subfolder, without which TensorBoard would draw several jobs as one line."""
@@ -43,21 +44,39 @@ class EventLog:
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._writer is not None:
-            with suppress(OSError):  # Each write was flushed, and its failure told.
-                self._writer.close()
+        self._close()
 
     def add(self, progress: Progress) -> None:
+        self._seen.append(progress.round)
         self._write(self._curve.add(progress))
+
+    def before(self, on_progress: Callable[[Progress], None]) -> Callable[[Progress], None]:
+        """A callback that logs each round, and then hands it on."""
+
+        def both(progress: Progress) -> None:
+            self.add(progress)
+            on_progress(progress)
+
+        return both
 
     def finish(self, result: Result) -> None:
         """Adds whatever was not seen as the job ran."""
         if not isinstance(result, NetworkResult):
             return
-        for progress in result.history[len(self._curve.points) :]:
+        if self._seen != [progress.round for progress in result.history[: len(self._seen)]]:
+            # The job began again, and some rounds that were seen are no part of its result.
+            self._close()
+            self._curve, self._seen = LearningCurve(), []
+        for progress in result.history[len(self._seen) :]:
             self.add(progress)
         if last := self._curve.end_with(result.held_out):
             self._write(last)
+
+    def _close(self) -> None:
+        writer, self._writer = self._writer, None
+        if writer is not None:
+            with suppress(OSError):  # Each write was flushed, and its failure told.
+                writer.close()
 
     def _write(self, point: Point) -> None:
         if self._folder is None:

@@ -5,6 +5,7 @@ import heapq
 from splitfit_core.columns.coding import quoted
 from splitfit_core.results.estimates import INTERCEPT, estimates_of
 from splitfit_core.results.model import FitReport, ModelResult
+from splitfit_core.results.network import NetworkReport
 from splitfit_core.results.precision import PrecisionReport
 from splitfit_core.text import aligned, costs_by_column, counted
 
@@ -57,7 +58,7 @@ def _summary(model: ModelResult) -> str:
         ("rows", str(fit.rows)),
         ("rows left out", "not released" if fit.rows_left_out is None else str(fit.rows_left_out)),
         *left_out_by(fit),
-        *_who(fit),
+        *who(fit),
     ]
     if (path := model.path) is not None:
         rows.append((path.vary.replace("_", "-"), f"{path.steps[path.chosen].strength:.6g}"))
@@ -74,15 +75,15 @@ def _summary(model: ModelResult) -> str:
     return aligned(rows)
 
 
-def _who(fit: FitReport) -> list[tuple[str, str]]:
+def who(fit: FitReport | NetworkReport) -> list[tuple[str, str]]:
+    """The lines of a summary that say which sites or devices took part."""
     if (fleet := fit.fleet) is None:
         return [("sites", f"{fit.sites} ({quoted(fit.site_names)})")]
     of_all = f"{fleet.covered:,} of {fleet.enrolled:,} in {quoted([fleet.name])}"
-    age = f", made up to {counted(fleet.oldest, 'sweep')} before the last" * bool(fleet.stale)
-    rows = [
-        ("devices", f"{of_all} ({fleet.live:,} live)"),
-        ("stale pulls", f"{fleet.stale:,}{age}"),
-    ]
+    rows = [("devices", f"{of_all} ({fleet.live:,} live)")]
+    if isinstance(fit, FitReport):
+        age = f", made up to {counted(fleet.oldest, 'sweep')} before the last" * bool(fleet.stale)
+        rows.append(("stale pulls", f"{fleet.stale:,}{age}"))
     if fleet.left_out:
         reasons = ", ".join(f"{reason} {count:,}" for reason, count in fleet.left_out.items())
         rows.append(("devices left out", reasons))

@@ -1,6 +1,6 @@
 """A network as tables of text."""
 
-from splitfit_core.columns.coding import quoted
+from splitfit.outputs.model_text import who
 from splitfit_core.results.network import NetworkResult
 from splitfit_core.text import aligned, counted
 
@@ -16,11 +16,16 @@ def summary(network: NetworkResult) -> str:
     ]
     if fit.best_round is not None:
         rows.append(("weights", f"the best scored, after {counted(fit.best_round, 'round')}"))
-    rows += [("rows", str(fit.rows)), ("sites", f"{fit.sites} ({quoted(fit.site_names)})")]
+    # A fleet's count is scaled up from one draw of devices, and a private count has noise.
+    about = "about " * bool(fit.fleet or network.privacy)
+    rows += [("rows", f"{about}{fit.rows}" if fit.rows else "not released"), *who(fit)]
     if held_out is not None:
         rows += [("held-out rows", str(held_out.rows)), ("held-out loss", f"{held_out.loss:.6g}")]
         if held_out.accuracy is not None:
             rows.append(("held-out accuracy", f"{held_out.accuracy:.2%}"))
+    if (privacy := network.privacy) is not None:
+        spent = f"epsilon {privacy.epsilon:.4g}, delta {privacy.delta:g}"
+        rows += [("privacy", f"{spent}, for each {privacy.unit}"), ("trusts", privacy.trusts)]
     return aligned(rows)
 
 

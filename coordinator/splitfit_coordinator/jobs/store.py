@@ -17,6 +17,7 @@ from splitfit_core.job.methods import METHODS
 from splitfit_core.job.spec import FitSpec
 from splitfit_core.job.status import Ending, JobStatus
 from splitfit_core.results.model import Progress
+from splitfit_core.results.network import NetworkResult
 from splitfit_core.results.result import Result, kind_of
 from splitfit_state import checkpoints
 from splitfit_state.database import Database, Migration
@@ -207,7 +208,7 @@ class Store:
     def _keep_result(self, job: str, result: Result) -> None:
         kind, data = kind_of(result), result.to_bytes()
         with self._database.transaction() as connection:
-            if self._end(connection, job, JobEnd("done")):
+            if self._end(connection, job, JobEnd("done", _shortfall(result))):
                 connection.execute("UPDATE jobs SET result_kind = ? WHERE id = ?", (kind, job))
                 # A fleet's job has no sites until its result names them.
                 connection.execute(
@@ -229,6 +230,13 @@ class Store:
             (how.ending, time.time(), how.error, how.bad_input, job),
         )
         return changed.rowcount == 1
+
+
+def _shortfall(result: Result) -> str:
+    """In a list of jobs, "done" alone would pass a network that diverged for a success."""
+    if isinstance(result, NetworkResult) and result.fit.stopped_short:
+        return f'stopped short, with status "{result.fit.status}"'
+    return ""
 
 
 def _write_history(connection: sqlite3.Connection, job: str, history: list[Progress]) -> None:

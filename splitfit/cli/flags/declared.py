@@ -31,8 +31,8 @@ _OWN_SYNTAX: dict[str, Callable[[Names], object]] = {
 
 
 class Flag:
-    def __init__(self, option: Option, envvar: str | None = None) -> None:
-        self._option, self._envvar = option, envvar
+    def __init__(self, option: Option, envvar: str | None = None, section: str = "") -> None:
+        self._option, self._envvar, self._section = option, envvar, section
         self.name = option.name
         self._repeats = get_origin(option.takes) is Sequence or option.name in _OWN_SYNTAX
 
@@ -49,7 +49,8 @@ class Flag:
         elif str in get_args(kind):
             kind = str | None
         metavar = option.metavar or ("A,B" if self._repeats else _metavar(kind))
-        info = typer.Option(spelling, metavar=metavar, envvar=self._envvar, help=option.help)
+        shown: Keywords = {"help": option.help, "rich_help_panel": self._section or None}
+        info = typer.Option(spelling, metavar=metavar, envvar=self._envvar, **shown)
         annotation = Annotated[kind, info]  # type: ignore[valid-type]
         return Parameter(self.name, Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
 
@@ -90,6 +91,19 @@ class ListingCommand(TyperCommand):
             if isinstance(each, TyperOption) and each.help:
                 each.help = Template(each.help).safe_substitute(names)
         super().format_help(ctx, formatter)
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        """typer heeds an option's section only in its rich help, which is slow to load."""
+        sections: dict[str, list[tuple[str, str]]] = {"Arguments": [], "Options": []}
+        for each in self.get_params(ctx):
+            if (record := each.get_help_record(ctx)) is not None:
+                usual = "Arguments" if each.param_type_name == "argument" else "Options"
+                heading = getattr(each, "rich_help_panel", None) or usual
+                sections.setdefault(heading, []).append(record)
+        for heading, records in sections.items():
+            if records:
+                with formatter.section(heading):
+                    formatter.write_dl(records)
 
 
 def _metavar(kind: Any) -> str | None:

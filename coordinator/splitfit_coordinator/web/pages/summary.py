@@ -10,6 +10,7 @@ from splitfit_core.results.estimates import Estimate, estimates_of
 from splitfit_core.results.model import FleetReport, ModelResult
 from splitfit_core.results.network import HeldOut, NetworkResult
 from splitfit_core.results.precision import Precision
+from splitfit_core.results.protection import NetworkPrivacy
 from splitfit_core.results.result import Result, kind_of
 from splitfit_core.results.solution import SolutionResult
 
@@ -33,7 +34,7 @@ class ResultSummary(Struct, frozen=True, kw_only=True):
     fleet: FleetReport | None
     held_out: HeldOut | None = None
     best_round: int | None = None
-    epsilon: float | None = None
+    privacy: NetworkPrivacy | None = None
     """These three are a network's."""
 
 
@@ -59,12 +60,17 @@ def summarise(result: Result) -> ResultSummary:
         estimates=shown,
         estimates_left_out=len(estimates) - len(shown),
         aliased=inference.aliased if inference else (),
-        fleet=result.fit.fleet if isinstance(result, ModelResult) else None,
+        fleet=result.fit.fleet if isinstance(result, ModelResult | NetworkResult) else None,
     )
     if not isinstance(result, NetworkResult):
         return summary
-    fit = result.fit
-    return replace(summary, rows=fit.rows, held_out=result.held_out, best_round=fit.best_round)
+    return replace(
+        summary,
+        rows=result.fit.rows or None,
+        held_out=result.held_out,
+        best_round=result.fit.best_round,
+        privacy=result.privacy,
+    )
 
 
 def _estimates(result: Result) -> list[Estimate]:
