@@ -18,14 +18,20 @@ def summary(network: NetworkResult) -> str:
         rows.append(("weights", f"the best scored, after {counted(fit.best_round, 'round')}"))
     # A fleet's count is scaled up from one draw of devices, and a private count has noise.
     about = "about " * bool(fit.fleet or network.privacy)
-    rows += [("rows", f"{about}{fit.rows}" if fit.rows else "not released"), *who(fit)]
+    rows += [("rows", f"{about}{fit.rows}" if fit.rows else "not counted"), *who(fit)]
     if held_out is not None:
         rows += [("held-out rows", str(held_out.rows)), ("held-out loss", f"{held_out.loss:.6g}")]
         if held_out.accuracy is not None:
             rows.append(("held-out accuracy", f"{held_out.accuracy:.2%}"))
     if (privacy := network.privacy) is not None:
         spent = f"epsilon {privacy.epsilon:.4g}, delta {privacy.delta:g}"
-        rows += [("privacy", f"{spent}, for each {privacy.unit}"), ("trusts", privacy.trusts)]
+        noise = f"multiplier {privacy.noise_multiplier:.4g}, clip {privacy.clip:g}"
+        batches = f", batch share {privacy.batch_share:g}" * (privacy.unit == "row")
+        rows += [
+            ("privacy", f"{spent}, for each {privacy.unit}"),
+            ("noise", f"{noise}, {counted(privacy.steps, 'step')}{batches}"),
+            ("trusts", privacy.trusts),
+        ]
     return aligned(rows)
 
 

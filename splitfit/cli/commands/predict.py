@@ -92,16 +92,17 @@ def predict(
 
 
 def _model_file(path: Path) -> Path:
-    from splitfit_agent.device.delivery import FILE_NAME
+    from splitfit_agent.device.delivery import FILE_NAMES
 
     if not path.is_dir():
         return path
-    if not (path / FILE_NAME).exists():
-        raise InputError(
-            f'the folder "{path}" has no {FILE_NAME}; a device gets one when it checks in after '
-            "`splitfit publish`."
-        )
-    return path / FILE_NAME
+    for name in FILE_NAMES.values():
+        if (path / name).exists():
+            return path / name
+    raise InputError(
+        f'the folder "{path}" has no {FILE_NAMES["model"]}; a device gets one when it checks in '
+        "after `splitfit publish`."
+    )
 
 
 def _inert(text: str) -> str:

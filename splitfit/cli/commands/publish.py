@@ -14,7 +14,7 @@ def publish(
     fleet: Annotated[str, Option(metavar="NAME", help="Whose devices get the model.")],
     state: State = None,
 ) -> None:
-    """Send a job's model to a fleet's devices. Publish an earlier job to roll back."""
+    """Send a job's model or network to a fleet's devices. Publish an earlier job to roll back."""
     from splitfit.remote.connection import Connection
 
     with Connection(analyst_folder(state)) as connection:

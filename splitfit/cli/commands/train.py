@@ -17,6 +17,16 @@ _OPTIONS = training.OPTIONS | {
     "send_frozen": replace(training.OPTIONS["send_frozen"], default=False)
 }
 
+# An option that is in none of these is listed with those that say where the job runs.
+_SECTIONS = {
+    "At the sites": "local_steps learning_rate fedavg rho l1 l2 seed",
+    "At the coordinator": "coordinator_optimizer coordinator_rate schedule",
+    "Scores and weights": "score_every patience start send_frozen",
+    "Differential privacy": "epsilon delta clip privacy_unit honest batch_share",
+}
+_SECTION_OF = {name: heading for heading, names in _SECTIONS.items() for name in names.split()}
+_FLAGS = tuple(Flag(each, section=_SECTION_OF.get(name, "")) for name, each in _OPTIONS.items())
+
 TensorBoard = Annotated[
     Path | None, Option(metavar="DIR", help="Log a network's curves there, for TensorBoard.")
 ]
@@ -32,11 +42,19 @@ def train(
         Path | None, Option(metavar="FILE", help="Where to write the weights, as safetensors.")
     ] = None,
     tensorboard: TensorBoard = None,
-    options: Annotated[Keywords, tuple(map(Flag, _OPTIONS.values()))],
+    options: Annotated[Keywords, _FLAGS],
     on_agents: placement.OnAgents,
     grace: placement.Grace = placement.DEFAULT_GRACE,
 ) -> None:
-    """Train a network that the enrolled agents, or a fleet's devices, have installed."""
+    """Train a network that the enrolled agents, or a fleet's devices, have installed.
+
+    Each site supplies the model and its own rows, from a function that returns a
+    splitfit.network.Task. You choose how to train it, and get the weights.
+
+    \b
+    At each site:  splitfit agent --install digits=my_module:make_task
+    Here:          splitfit train digits --rounds 200 --out digits.safetensors
+    """
     from splitfit.cli.running import remote_fit
 
     placement.refuse_idle_on_agents(context)
