@@ -49,7 +49,8 @@ def flat(trained):
 @pytest.mark.parametrize(
     "options",
     [
-        {"learning_rate": 0.5},
+        # At 0.5 these sites are chaotic: two runs of 8 bytes part when the rate moves by 1e-4.
+        {"learning_rate": 0.2},
         {"learning_rate": 0.2, "fedavg": True, "sample": 2},
         {"learning_rate": 1e-5, "fedavg": True, "coordinator_optimizer": "adam"},
     ],
