@@ -17,6 +17,7 @@ def blocks(language):
     return re.findall(rf"```{language}\n(.*?)```", PAGE, re.DOTALL)
 
 
+@pytest.mark.long
 def test_the_tutorial_prints_what_it_says_and_both_fits_agree(tmp_path):
     environment = {
         **os.environ,

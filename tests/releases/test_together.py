@@ -16,6 +16,9 @@ from releases.processes import ProgramError
 from releases.programs import jobs, sites
 from releases.programs.shell import command
 
+# test_upgrade.py is the quick test in which the two releases meet.
+pytestmark = pytest.mark.long
+
 RELEASES = ("released", "today")
 FILES = (*jobs.ROWS, *jobs.PARTIES, *jobs.SPARSE)
 

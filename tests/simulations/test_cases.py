@@ -13,7 +13,7 @@ from splitfit_core.job.options import Path
 from splitfit_simulations.cases import CASES
 
 
-@pytest.mark.parametrize("polish", [True, False])
+@pytest.mark.parametrize("polish", [True, pytest.param(False, marks=pytest.mark.long)])
 @pytest.mark.parametrize("name", CASES)
 def test_public_cases_are_certified_in_few_rounds(name, polish, monkeypatch):
     case = CASES[name]
@@ -40,6 +40,7 @@ def test_public_cases_are_certified_in_few_rounds(name, polish, monkeypatch):
         assert -printed_digits <= fit.objective - case.optimum <= fit.gap + printed_digits
 
 
+@pytest.mark.long
 def test_cross_validation_on_spam_takes_few_rounds_and_picks_what_pooling_picks():
     case = CASES["spam"]
     tables = case.load(shared_path(""))

@@ -52,9 +52,10 @@ def ordinary(rng, rows=20):
     }
 
 
-def test_no_row_and_no_request_moves_a_sum_by_more_than_one():
+@pytest.mark.parametrize("cases", [30, pytest.param(240, marks=pytest.mark.long)])
+def test_no_row_and_no_request_moves_a_sum_by_more_than_one(cases):
     largest = dict.fromkeys(SUMS, 0.0)
-    for seed in range(240):
+    for seed in range(cases):
         rng = np.random.default_rng(seed)
         spec = private_spec(ONE_PREDICTOR[seed % len(ONE_PREDICTOR)], intercept=bool(seed % 3))
         columns, added = ordinary(rng, rng.choice([0, 1, 20])), ordinary(rng, 1)

@@ -61,6 +61,7 @@ def contents(folder):
     return {path.name: path.read_bytes() for path in folder.iterdir()}
 
 
+@pytest.mark.long
 def test_kill_9_of_any_daemon_at_any_round_gives_the_very_same_model(fleet):
     undisturbed = fit(fleet, LONG)
     assert undisturbed.fit.rounds == 150
@@ -74,6 +75,7 @@ def test_kill_9_of_any_daemon_at_any_round_gives_the_very_same_model(fleet):
     assert fleet.finish(job) == undisturbed
 
 
+@pytest.mark.long
 def test_an_agent_back_with_a_changed_file_or_no_records_is_noticed(fleet):
     with fleet.unfinished(LONG, SITES) as changed:
         kill_in_mid_job(fleet, "north", changed, 5)
@@ -184,6 +186,7 @@ def test_check_says_all_that_is_wrong(fleet, splitfit):
     assert contents(fleet.root / "north")["identity.json"] == before
 
 
+@pytest.mark.long
 def test_signals_stop_daemons_cleanly_even_in_mid_computation_and_the_job_goes_on(fleet):
     endless = """
 import sys, splitfit.cli, splitfit_agent.site
@@ -229,6 +232,7 @@ def test_flags_win_over_the_environment_and_that_over_the_file(tmp_path):
     assert (tmp_path / "etc" / "kept" / "members.sqlite").exists()
 
 
+@pytest.mark.long
 def test_a_data_loader_with_spawned_workers_runs_beside_a_live_connection(fleet):
     program = """
 import asyncio, pathlib, sys, torch

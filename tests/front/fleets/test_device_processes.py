@@ -68,6 +68,7 @@ def meters(tmp_path_factory):
         yield meters
 
 
+@pytest.mark.long
 def test_a_fit_outlasts_kill_9_of_devices_keepers_and_the_coordinator(meters, judge, splitfit):
     job, schedule = meters.analyst.submit(SPEC).id, random.Random(0)
 
