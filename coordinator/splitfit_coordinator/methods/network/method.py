@@ -108,16 +108,20 @@ class Trainer(Struct, tag=True):
             return self._scored(model, scoring.read(answer.sums), answer.round)
         if answer.sums.get("overflows"):
             return None, self._diverged("at some site the loss or the weights are out of range")
-        progress = self._update(model, replies.read(answer, self.scales), answer.round)
+        moves = self._recounted(replies.read(answer, self.scales))
+        progress = self._update(model, moves, answer.round)
         return progress, self._trained(model, progress)
 
     def so_far(self, asked: Query) -> NetworkResult | None:
         """What a job has to show if its deadline passes while `asked` is open."""
         return self._result(_model_in(asked), None, "deadline") if self.trained else None
 
-    def go_on(self, sites: tuple[str, ...], rows: float, asked: Query, round: int) -> Query:
-        """Ask again after some sites were lost, and the rest have dropped their duals."""
-        self.sites, self.rows = sites, rows
+    def go_on(self, sites: tuple[str, ...], asked: Query, round: int) -> Query:
+        """Ask again after some sites were lost, and the rest have dropped their duals.
+
+        `round` is the number that the query gets.
+        """
+        self.sites = sites
         self.without_held_out = tuple(site for site in self.without_held_out if site in sites)
         self.withholding = tuple(site for site in self.withholding if site in sites)
         if self.aggregator.mean_dual is not None:
@@ -220,6 +224,21 @@ class Trainer(Struct, tag=True):
         # A fleet's devices are not known until the sum closes.
         most = (self.terms.sample or len(sampled)) if self.spec.fleet else len(sampled)
         return self.scales.narrowed(query, most, factor) if self.scales else query
+
+    def _recounted(self, moves: replies.Moves) -> replies.Moves:
+        """The first sum without some lost sites shows how many rows are left."""
+        share, left = moves.share, float(round(moves.share * self.rows))
+        if not self.spec.min_sites or left == self.rows:
+            return moves
+        self.rows = left
+        return replies.Moves(
+            parameters=lambda block: moves.parameters(block) / share,
+            statistics=lambda block: moves.statistics(block) / share,
+            integers=moves.integers / share,
+            share=1.0,
+            loss=None if moves.loss is None else moves.loss / share,
+            spread=moves.spread / share,
+        )
 
     def _update(self, model: Arrays, moves: replies.Moves, round: int) -> Progress:
         share = moves.share
