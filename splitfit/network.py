@@ -1,5 +1,6 @@
 """Train a `torch.nn.Module` on rows that stay at their sites."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import TYPE_CHECKING
 from splitfit.engines import installed
 from splitfit.inputs import training
 from splitfit.outputs import result_file
+from splitfit.outputs.event_log import EventLog
 from splitfit.remote.connection import Connection
 from splitfit_agent.installed.task import Factory, Task
 from splitfit_core.job.options import FleetOptions
@@ -76,6 +78,7 @@ def train(
     schedule: Schedule = "constant",
     score_every: int | None = None,
     patience: int | None = None,
+    start: str | PathLike[str] | None = None,
     reply_bytes: int = _USUAL.reply_bytes,
     send_frozen: bool = _USUAL.send_frozen,
     epsilon: float | None = None,
@@ -91,11 +94,17 @@ def train(
     device: str = "auto",
     agents: Sequence[str] = (),
     deadline: float | None = None,
+    grace: float | None = None,
+    tensorboard: str | PathLike[str] | None = None,
     on_progress: Callable[[Progress], None] = lambda _: None,
 ) -> Network:
     """On factories that are here, or on those that a connection's agents installed as `name`."""
     options = {key: value for key, value in locals().items() if key in training.OPTIONS}
-    spec = training.spec_of(name, options)
-    result = installed.run(spec, sites, agents, deadline, on_progress, device)
+    weights = training.read_start(start)
+    spec = training.spec_of(name, options, weights)
+    with EventLog(None if tensorboard is None else Path(tensorboard), warnings.warn) as log:
+        told = log.before(on_progress)
+        result = installed.run(spec, sites, agents, deadline, told, device, grace, weights)
+        log.finish(result)
     assert isinstance(result, NetworkResult)
     return Network(result)

@@ -43,12 +43,16 @@ class Fit(Struct):
     """Warnings of what the sites' policies keep out of the job."""
 
     @staticmethod
-    def begin(spec: FitSpec, descriptions: Mapping[str, Description], round: int = 1) -> "Fit":
-        """`round` is the one that collected the descriptions."""
+    def begin(
+        spec: FitSpec, descriptions: Mapping[str, Description], round: int = 1, start: bytes = b""
+    ) -> "Fit":
+        """`round` is the one that collected the descriptions. `start` is a network's weights."""
         revision = min(site.revision for site in descriptions.values())
         fit = Fit(spec, tuple(sorted(descriptions)), round, revision=revision)
         if not table.HALVES[spec.method].standardised:
             fit._start(spec, descriptions)
+            if spec.start:
+                cast(Any, fit.method).start_from(start)
             return fit
         fit.spec = plan.within_policies(spec, descriptions)
         fit.without_scores = {

@@ -54,5 +54,6 @@ def run_on(
     sites: Iterable[Site],
     on_progress: Callable[[Progress], None],
     next_round: Callable[[Fit], int] = lambda fit: min(fit.queries),
+    start: bytes = b"",
 ) -> Result:
-    return rounds.run_rounds(spec, SitesHere(sites), on_progress, next_round)
+    return rounds.run_rounds(spec, SitesHere(sites), on_progress, next_round, start)

@@ -38,9 +38,10 @@ def run_rounds(
     sites: Sites,
     on_progress: Callable[[Progress], None],
     next_round: Callable[[Fit], int] = lambda fit: min(fit.queries),
+    start: bytes = b"",
 ) -> Result:
     """Of several open rounds, `next_round` says which ends next."""
-    fit = Fit.begin(spec, sites.describe(Opening(_JOB, 1, sites.names, spec)))
+    fit = Fit.begin(spec, sites.describe(Opening(_JOB, 1, sites.names, spec)), start=start)
     result, shown = None, 0
     while result is None:
         round = next_round(fit)

@@ -24,6 +24,7 @@ from splitfit_core.results.result import KINDS, Result
 from splitfit_proto.messages import jobs_pb2 as wire
 from splitfit_proto.messages import structs_pb2
 from splitfit_proto.services.jobs_pb2_grpc import JobsStub
+from splitfit_proto.transport.limits import LARGEST_CHUNK_BYTES
 from splitfit_proto.transport.structs import from_message, to_message
 
 if TYPE_CHECKING:
@@ -93,6 +94,7 @@ class Connection:
         deadline: float | None = None,
         grace: float | None = None,
         key: str | None = None,
+        start: bytes = b"",
     ) -> JobStatus:
         """No `sites` means all that are enrolled. The same `key` again gives the same job."""
         request = wire.SubmitRequest(
@@ -102,7 +104,11 @@ class Connection:
             grace=grace,
             fit=to_message(spec, structs_pb2.FitSpec),
         )
-        status = self._query(lambda stub: stub.Submit(request, timeout=_CALL_SECONDS))
+        if start:
+            # No time limit suits every size of file and every link.
+            status = self._query(lambda stub: stub.SubmitWithWeights(_parts(request, start)))
+        else:
+            status = self._query(lambda stub: stub.Submit(request, timeout=_CALL_SECONDS))
         return from_message(status, JobStatus)
 
     def run(
@@ -112,9 +118,10 @@ class Connection:
         deadline: float | None,
         grace: float | None,
         on_progress: Callable[[Progress], None],
+        start: bytes = b"",
     ) -> Result:
         """Submit a job and wait for it."""
-        job = self.submit(spec, sites, deadline, grace).id
+        job = self.submit(spec, sites, deadline, grace, start=start).id
         for update in self.watch(job):
             for progress in update.progress:
                 on_progress(progress)
@@ -292,6 +299,12 @@ class Connection:
         if error.code() in _BROKEN_LINK and not isinstance(explained, RefusedError | StrangerError):
             return UnreachableError(str(explained))
         return explained
+
+
+def _parts(request: wire.SubmitRequest, weights: bytes) -> Iterator[wire.SubmitPart]:
+    yield wire.SubmitPart(request=request)
+    for begin in range(0, len(weights), LARGEST_CHUNK_BYTES):
+        yield wire.SubmitPart(weights=weights[begin : begin + LARGEST_CHUNK_BYTES])
 
 
 async def _next(updates: AsyncGenerator[Update, None]) -> Update | None:

@@ -1,6 +1,7 @@
 """The analysts' gRPC service: who may ask, and what a request means."""
 
 import asyncio
+import io
 import math
 import secrets
 from collections.abc import AsyncIterator, Sequence
@@ -19,6 +20,7 @@ from splitfit_coordinator.protocol.job_state import JobState
 from splitfit_core.errors import InputError, SplitfitError
 from splitfit_core.job.spec import FitSpec
 from splitfit_core.job.status import OPERATOR, SiteStatus
+from splitfit_core.results import weights
 from splitfit_proto.messages import jobs_pb2 as wire
 from splitfit_proto.services.jobs_pb2_grpc import JobsServicer, add_JobsServicer_to_server
 from splitfit_proto.transport.structs import from_message, has_unknown_fields, to_message
@@ -53,11 +55,20 @@ class _JobService(JobsServicer):
 
     async def Submit(self, request: wire.SubmitRequest, context: AnyContext) -> wire.JobStatus:
         async with self._answering(request, context) as caller:
-            if not 1 <= len(request.key) <= _MOST_KEY_CHARACTERS:
-                raise InputError(f"a job's key must have 1 to {_MOST_KEY_CHARACTERS} characters.")
-            state = _first_state(request, caller.name, await self._sites())
-            status = await self._jobs.submit(state, request.key, caller.owner)
-            return to_message(status, wire.JobStatus)
+            return await self._submit(request, caller)
+
+    async def SubmitWithWeights(
+        self, parts: AsyncIterator[wire.SubmitPart], context: AnyContext
+    ) -> wire.JobStatus:
+        # The caller is admitted before any part is read.
+        async with self._answering(wire.SubmitPart(), context) as caller:
+            request, received = None, io.BytesIO()
+            async for part in parts:
+                _refuse_unknown(part)
+                request = part.request if request is None else request
+                weights.check_size(received.tell() + len(part.weights))
+                received.write(part.weights)
+            return await self._submit(request or wire.SubmitRequest(), caller, received.getvalue())
 
     async def GetJob(self, request: wire.JobRequest, context: AnyContext) -> wire.JobStatus:
         async with self._answering(request, context) as caller:
@@ -132,6 +143,17 @@ class _JobService(JobsServicer):
             await asyncio.to_thread(publish, fleet, job, bytes(model), caller.name)
             return to_message(await asyncio.to_thread(self._roster.status, fleet), wire.FleetStatus)
 
+    async def _submit(
+        self, request: wire.SubmitRequest, caller: _Caller, start: bytes = b""
+    ) -> wire.JobStatus:
+        if not 1 <= len(request.key) <= _MOST_KEY_CHARACTERS:
+            raise InputError(f"a job's key must have 1 to {_MOST_KEY_CHARACTERS} characters.")
+        state = _first_state(request, caller.name, await self._sites())
+        if await asyncio.to_thread(weights.digest, start) != state.spec.start:
+            raise InputError("the weights that came with the job are not those that it names.")
+        status = await self._jobs.submit(state, request.key, caller.owner, start)
+        return to_message(status, wire.JobStatus)
+
     async def _sites(self) -> list[SiteStatus]:
         connected = self._server.hub.sites, self._roster.connected_keepers()
         return await asyncio.to_thread(site_statuses, self._authority, *connected)
@@ -141,10 +163,7 @@ class _JobService(JobsServicer):
         """Yields the analyst, and turns our errors into gRPC's."""
         holder = await self._server.member(context, "analyst")
         try:
-            if has_unknown_fields(request):
-                raise InputError(
-                    "the request has an option that this coordinator does not know; upgrade it."
-                )
+            _refuse_unknown(request)
             yield _Caller(holder.name, await asyncio.to_thread(self._authority.owner, holder))
         except InputError as error:
             await context.abort(grpc.StatusCode.INVALID_ARGUMENT, str(error))
@@ -152,6 +171,13 @@ class _JobService(JobsServicer):
             await context.abort(grpc.StatusCode.FAILED_PRECONDITION, f"the coordinator {error}")
         except SplitfitError as error:
             await context.abort(grpc.StatusCode.FAILED_PRECONDITION, str(error))
+
+
+def _refuse_unknown(request: Message) -> None:
+    if has_unknown_fields(request):
+        raise InputError(
+            "the request has an option that this coordinator does not know; upgrade it."
+        )
 
 
 def _first_state(

@@ -57,7 +57,14 @@ class Fleets:
         """Those that are open. A device forgets any other."""
         return [job.sweep.job for job in self._on(fleet)]
 
-    def open(self, job: str, analyst: str, spec: FitSpec, keepers: Sequence[KeeperKey]) -> FleetJob:
+    def open(
+        self,
+        job: str,
+        analyst: str,
+        spec: FitSpec,
+        keepers: Sequence[KeeperKey],
+        start: bytes = b"",
+    ) -> FleetJob:
         """Begin a job, or resume it from its folder, in which case `keepers` may be empty.
 
         Open all of them before any check-in, or devices will forget their pulls.
@@ -65,7 +72,7 @@ class Fleets:
         store, method = ReplyStore(self._place(job)), self._method or fit_for(spec)
         try:
             if (state := store.state()) is None:
-                state = first_state(job, analyst, spec, keepers, method)
+                state = first_state(job, analyst, spec, keepers, method, start)
                 with store.commit(state):
                     store.clear()
             opened = FleetJob(store, state, self.attendance, method)

@@ -14,6 +14,7 @@ from msgspec.structs import replace
 from splitfit_coordinator.fleet.attendance import Attendance
 from splitfit_coordinator.fleet.closing import choose_set
 from splitfit_coordinator.fleet.fits import FleetFit
+from splitfit_coordinator.fleet.fits.network import NetworkFit
 from splitfit_coordinator.fleet.polling import Poll, SweepStatus
 from splitfit_coordinator.fleet.replies import FORMAT, ReplyStore, SweepState, offer_of
 from splitfit_core.arrays import from_bytes, to_bytes
@@ -44,9 +45,16 @@ _SUM_TOO_SMALL = Excuse("refused", 'its policy, by the rule "min_sites", needs a
 
 
 def first_state(
-    job: str, analyst: str, spec: FitSpec, keepers: Sequence[KeeperKey], method: type[FleetFit]
+    job: str,
+    analyst: str,
+    spec: FitSpec,
+    keepers: Sequence[KeeperKey],
+    method: type[FleetFit],
+    start: bytes = b"",
 ) -> SweepState:
     fit = method.begin(spec)
+    if isinstance(fit, NetworkFit):
+        fit.start = start
     sweep = Sweep(job, 1, analyst, spec, fit.plan, 1, _chosen(keepers))
     return _asking(sweep, fit, _NOTHING)
 

@@ -42,7 +42,7 @@ class FleetJobs:
         if able and not self._keepers.keys():
             await self._keepers.arrival(_KEEPER_SECONDS)
 
-    async def begin(self, state: JobState) -> None:
+    async def begin(self, state: JobState, start: bytes = b"") -> None:
         if len(self._open) >= MAX_FLEET_JOBS:
             raise SplitfitError(
                 f"splitfit's limit (MAX_FLEET_JOBS) is {MAX_FLEET_JOBS} open jobs on fleets; "
@@ -50,7 +50,7 @@ class FleetJobs:
             )
         if not (keys := self._keepers.keys()):
             raise _no_keeper(sorted(await asyncio.to_thread(self._authority.keepers)))
-        opening = self._fleets.open, state.id, state.analyst, state.spec, keys
+        opening = self._fleets.open, state.id, state.analyst, state.spec, keys, start
         self._open[state.id] = await asyncio.to_thread(*opening)
 
     async def resume(self, state: JobState, sweep: int) -> None:

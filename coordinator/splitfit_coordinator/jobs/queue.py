@@ -7,6 +7,7 @@ from collections.abc import AsyncIterator, Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
@@ -112,10 +113,12 @@ class Jobs:
         await self._stored(self._store.close)
         self._disk.shutdown()
 
-    async def submit(self, state: JobState, key: str, owner: str | None = None) -> JobStatus:
+    async def submit(
+        self, state: JobState, key: str, owner: str | None = None, start: bytes = b""
+    ) -> JobStatus:
         """If the owner, by default the analyst, has used this key, return that job instead."""
         # A caller that goes away must not leave a job that is stored and never run.
-        job = await asyncio.shield(self._admit(state, key, owner or state.analyst))
+        job = await asyncio.shield(self._admit(state, key, owner or state.analyst, start))
         return await self.status(job)
 
     async def cancel(self, job: str, owner: str | None = None) -> JobStatus:
@@ -165,7 +168,7 @@ class Jobs:
             yield part
             number += 1
 
-    async def _admit(self, state: JobState, key: str, owner: str) -> str:
+    async def _admit(self, state: JobState, key: str, owner: str, start: bytes) -> str:
         if len(state.sites) > MAX_SITES_IN_JOB:
             raise InputError(
                 f"the job has {len(state.sites):,} sites, and splitfit's limit (MAX_SITES_IN_JOB) "
@@ -184,8 +187,8 @@ class Jobs:
                 )
             try:
                 if fleet:
-                    await self._on_fleets.begin(state)
-                await self._stored(self._store.add, state, key, owner)
+                    await self._on_fleets.begin(state, start)
+                await self._stored(self._store.add, state, key, owner, start)
             except SplitfitError:
                 await self._on_fleets.end(state.id)
                 raise
@@ -257,7 +260,7 @@ class Jobs:
             if isinstance(reached, JobState):
                 job.turn.wait()
 
-        await self._hub.run(job.first, keep)
+        await self._hub.run(job.first, keep, partial(self._store.start, job.id))
 
     async def _run_sweeps(self, job: _OpenJob) -> None:
         async def keep(sweep: int, history: list[Progress]) -> None:

@@ -68,6 +68,11 @@ _MIGRATIONS: list[Migration] = [
         "ALTER TABLE jobs ADD COLUMN analyst TEXT NOT NULL DEFAULT ''",
         "UPDATE jobs SET analyst = owner",
     ],
+    [
+        """CREATE TABLE starts (
+            job TEXT NOT NULL, part INTEGER NOT NULL, data BLOB NOT NULL, PRIMARY KEY (job, part)
+        )"""
+    ],
 ]
 
 _STATUS = """SELECT id, analyst, title, ending, submitted, round, json_array_length(sites), notes,
@@ -93,7 +98,7 @@ class Store:
     def close(self) -> None:
         self._database.close()
 
-    def add(self, state: JobState, key: str, owner: str | None = None) -> None:
+    def add(self, state: JobState, key: str, owner: str | None = None, start: bytes = b"") -> None:
         """`owner` is as `Authority.owner` gives it, and by default the analyst's name."""
         spec = state.spec
         names = {"loss": spec.loss, "target": spec.target[:80], "installed": spec.installed[:80]}
@@ -107,6 +112,15 @@ class Store:
                 "submitted, sites) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
                 (*whose, *terms, time.time(), json.dumps(state.sites)),
             )
+            if start:
+                parts = enumerate(in_parts([memoryview(start)], _PART_BYTES))
+                rows = ((state.id, *part) for part in parts)
+                connection.executemany("INSERT INTO starts VALUES (?, ?, ?)", rows)
+
+    def start(self, job: str) -> bytes:
+        """The weights that an open job came with. It needs them whenever it begins again."""
+        rows = self._database.select("SELECT data FROM starts WHERE job = ? ORDER BY part", (job,))
+        return b"".join(data for (data,) in rows)
 
     def keep(self, job: str, reached: JobState | Result) -> None:
         """One commit for the round. A job that ended while the round ran stays as it is."""
@@ -224,6 +238,7 @@ class Store:
     def _end(self, connection: sqlite3.Connection, job: str, how: JobEnd) -> bool:
         # First, since on a full disk this makes the room for the rest.
         self._checkpoints.delete(job)
+        connection.execute("DELETE FROM starts WHERE job = ?", (job,))
         changed = connection.execute(
             "UPDATE jobs SET ending = ?, ended = ?, error = ?, bad_input = ?, "
             "checkpoint_format = NULL WHERE id = ? AND ending IS NULL",

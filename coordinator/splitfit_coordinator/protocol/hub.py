@@ -88,7 +88,7 @@ class Hub:
             and now - max(job.asked.get(site, now), self._streams[site].joined) >= seconds
         }
 
-    async def run(self, state: JobState, keep: Keep) -> Result:
+    async def run(self, state: JobState, keep: Keep, start: Callable[[], bytes] = bytes) -> Result:
         """Run a job from `state`, and cancel to end it.
 
         `keep` gets each next state, then the result, in the job's thread and before any site hears
@@ -96,7 +96,7 @@ class Hub:
         """
         if state.id in self._jobs:
             raise SplitfitError(f"job {state.id} is already running.")
-        job = self._jobs[state.id] = _Job(JobProtocol(state))
+        job = self._jobs[state.id] = _Job(JobProtocol(state, start))
         # A shared pool could be filled by slow jobs.
         thread = ThreadPoolExecutor(1, f"job {state.id}")
         loop = asyncio.get_running_loop()

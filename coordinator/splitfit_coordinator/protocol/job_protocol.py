@@ -8,7 +8,7 @@
 A `SplitfitError` from any of them fails the job. However it ends, send `protocol.end()`.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 from msgspec.structs import replace
 
@@ -26,9 +26,9 @@ _MOST_LOST_RECORDS = 10
 
 
 class JobProtocol:
-    def __init__(self, state: JobState) -> None:
-        """Nothing is asked or awaited until `open`."""
-        self.state = state
+    def __init__(self, state: JobState, start: Callable[[], bytes] = bytes) -> None:
+        """Nothing is asked or awaited until `open`. `start` gives a network's saved weights."""
+        self.state, self._start = state, start
         # By round. Empty before the job opens, and once the sites have to begin again.
         self._attempts: dict[int, Attempt] = {}
 
@@ -97,7 +97,8 @@ class JobProtocol:
             return replace(again, round=state.round + 1, fit=fit)
         if isinstance(attempt, Describing):
             if fit is None:
-                fit = Fit.begin(state.spec, dict(sorted(attempt.descriptions.items())), state.round)
+                descriptions = dict(sorted(attempt.descriptions.items()))
+                fit = Fit.begin(state.spec, descriptions, state.round, self._start())
             else:
                 fit.ask_again(after=state.round)
             return replace(state, round=fit.round, fit=fit, keys=attempt.keys)

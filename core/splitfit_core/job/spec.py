@@ -41,6 +41,11 @@ class FitSpec(Options, frozen=True):
         return METHODS[self.method].pairs_all_sites or self.samples
 
     @property
+    def start(self) -> str:
+        """The digest of the weights that must come with the job, if any must."""
+        return self.training.start if self.training else ""
+
+    @property
     def samples(self) -> bool:
         """Whether a few sites are drawn for each round."""
         return self.training is not None and self.training.sample is not None

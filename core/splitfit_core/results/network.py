@@ -17,7 +17,7 @@ from splitfit_core.results.protection import NetworkPrivacy
 
 FORMAT = 1
 
-Status = Literal["trained", "diverged", "deadline", "stopped"]
+Status = Literal["trained", "diverged", "deadline"]
 
 
 class HeldOut(Struct, frozen=True):

@@ -75,6 +75,32 @@ class SubmitRequest(_message.Message):
 Global___SubmitRequest: _TypeAlias = SubmitRequest  # noqa: Y015
 
 @_typing.final
+class SubmitPart(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    REQUEST_FIELD_NUMBER: _builtins.int
+    WEIGHTS_FIELD_NUMBER: _builtins.int
+    weights: _builtins.bytes
+    """The next bytes of a safetensors file, whose SHA-256 is the job's `training.start`."""
+    @_builtins.property
+    def request(self) -> Global___SubmitRequest:
+        """In the first part, and in no other."""
+
+    def __init__(
+        self,
+        *,
+        request: Global___SubmitRequest | None = ...,
+        weights: _builtins.bytes = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["request", b"request"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["request", b"request", "weights", b"weights"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SubmitPart: _TypeAlias = SubmitPart  # noqa: Y015
+
+@_typing.final
 class JobRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 

@@ -39,6 +39,11 @@ class JobsStub:
                 request_serializer=splitfit__proto_dot_jobs__pb2.SubmitRequest.SerializeToString,
                 response_deserializer=splitfit__proto_dot_jobs__pb2.JobStatus.FromString,
                 _registered_method=True)
+        self.SubmitWithWeights = channel.stream_unary(
+                '/splitfit.v1.Jobs/SubmitWithWeights',
+                request_serializer=splitfit__proto_dot_jobs__pb2.SubmitPart.SerializeToString,
+                response_deserializer=splitfit__proto_dot_jobs__pb2.JobStatus.FromString,
+                _registered_method=True)
         self.GetJob = channel.unary_unary(
                 '/splitfit.v1.Jobs/GetJob',
                 request_serializer=splitfit__proto_dot_jobs__pb2.JobRequest.SerializeToString,
@@ -91,6 +96,13 @@ class JobsServicer:
 
     def Submit(self, request, context):
         """Returns once the job is stored. From then on it does not depend on this connection.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def SubmitWithWeights(self, request_iterator, context):
+        """As Submit, for a network that starts from saved weights.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -166,6 +178,11 @@ def add_JobsServicer_to_server(servicer, server):
                     request_deserializer=splitfit__proto_dot_jobs__pb2.SubmitRequest.FromString,
                     response_serializer=splitfit__proto_dot_jobs__pb2.JobStatus.SerializeToString,
             ),
+            'SubmitWithWeights': grpc.stream_unary_rpc_method_handler(
+                    servicer.SubmitWithWeights,
+                    request_deserializer=splitfit__proto_dot_jobs__pb2.SubmitPart.FromString,
+                    response_serializer=splitfit__proto_dot_jobs__pb2.JobStatus.SerializeToString,
+            ),
             'GetJob': grpc.unary_unary_rpc_method_handler(
                     servicer.GetJob,
                     request_deserializer=splitfit__proto_dot_jobs__pb2.JobRequest.FromString,
@@ -238,6 +255,33 @@ class Jobs:
             target,
             '/splitfit.v1.Jobs/Submit',
             splitfit__proto_dot_jobs__pb2.SubmitRequest.SerializeToString,
+            splitfit__proto_dot_jobs__pb2.JobStatus.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def SubmitWithWeights(request_iterator,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.stream_unary(
+            request_iterator,
+            target,
+            '/splitfit.v1.Jobs/SubmitWithWeights',
+            splitfit__proto_dot_jobs__pb2.SubmitPart.SerializeToString,
             splitfit__proto_dot_jobs__pb2.JobStatus.FromString,
             options,
             channel_credentials,

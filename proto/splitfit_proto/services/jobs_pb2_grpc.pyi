@@ -37,6 +37,8 @@ class JobsStub:
     def __new__(cls, channel: _aio.Channel) -> JobsAsyncStub: ...
     Submit: _grpc.UnaryUnaryMultiCallable[_jobs_pb2.SubmitRequest, _jobs_pb2.JobStatus]
     """Returns once the job is stored. From then on it does not depend on this connection."""
+    SubmitWithWeights: _grpc.StreamUnaryMultiCallable[_jobs_pb2.SubmitPart, _jobs_pb2.JobStatus]
+    """As Submit, for a network that starts from saved weights."""
     GetJob: _grpc.UnaryUnaryMultiCallable[_jobs_pb2.JobRequest, _jobs_pb2.JobStatus]
     Watch: _grpc.UnaryStreamMultiCallable[_jobs_pb2.WatchRequest, _jobs_pb2.JobUpdate]
     """Sends the job as it is now, after each round, and at least once a second until it has ended."""
@@ -60,6 +62,8 @@ class JobsAsyncStub(JobsStub):
     def __init__(self, channel: _aio.Channel) -> None: ...
     Submit: _aio.UnaryUnaryMultiCallable[_jobs_pb2.SubmitRequest, _jobs_pb2.JobStatus]  # type: ignore[assignment]
     """Returns once the job is stored. From then on it does not depend on this connection."""
+    SubmitWithWeights: _aio.StreamUnaryMultiCallable[_jobs_pb2.SubmitPart, _jobs_pb2.JobStatus]  # type: ignore[assignment]
+    """As Submit, for a network that starts from saved weights."""
     GetJob: _aio.UnaryUnaryMultiCallable[_jobs_pb2.JobRequest, _jobs_pb2.JobStatus]  # type: ignore[assignment]
     Watch: _aio.UnaryStreamMultiCallable[_jobs_pb2.WatchRequest, _jobs_pb2.JobUpdate]  # type: ignore[assignment]
     """Sends the job as it is now, after each round, and at least once a second until it has ended."""
@@ -86,6 +90,14 @@ class JobsServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_jobs_pb2.JobStatus, _abc.Awaitable[_jobs_pb2.JobStatus]]:
         """Returns once the job is stored. From then on it does not depend on this connection."""
+
+    @_abc_1.abstractmethod
+    def SubmitWithWeights(
+        self,
+        request_iterator: _MaybeAsyncIterator[_jobs_pb2.SubmitPart],
+        context: _ServicerContext,
+    ) -> _typing.Union[_jobs_pb2.JobStatus, _abc.Awaitable[_jobs_pb2.JobStatus]]:
+        """As Submit, for a network that starts from saved weights."""
 
     @_abc_1.abstractmethod
     def GetJob(

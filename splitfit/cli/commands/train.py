@@ -64,5 +64,6 @@ def train(
     # Here the error names the flag, and not Python's keyword.
     for key, value in options.items():
         _OPTIONS[key].check(value)
-    spec = training.spec_of(name, options)
-    remote_fit.run(spec, on_agents, out, grace, tensorboard)
+    start = training.read_start(options["start"])
+    spec = training.spec_of(name, options, start)
+    remote_fit.run(spec, on_agents, out, grace, tensorboard, start)

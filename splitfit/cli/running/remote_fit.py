@@ -35,6 +35,7 @@ def run(
     out: Path | None,
     grace: str = DEFAULT_GRACE,
     tensorboard: Path | None = None,
+    start: bytes = b"",
 ) -> None:
     """Submit it. Unless it is detached, follow it, then save and show its result."""
     if out is not None:
@@ -47,7 +48,7 @@ def run(
         command = "train" if spec.training else "with no FILE, fit"
         raise InputError(f"{command} runs on enrolled agents, but {error}") from None
     with connection, EventLog(tensorboard, _warn) as log:
-        status = connection.submit(spec, sites, *patience)
+        status = connection.submit(spec, sites, *patience, start=start)
         if place.detach:
             print(status.id)
             return

@@ -29,6 +29,8 @@ class NetworkFit(Struct):
     covered: tuple[str, ...] = ()
     """The devices whose training has been in a sum."""
     history: list[Progress] = []
+    start: bytes = b""
+    """The analyst's weights, until the trainer has them."""
 
     @classmethod
     def begin(cls, spec: FitSpec) -> Self:
@@ -39,6 +41,9 @@ class NetworkFit(Struct):
         self.method = table.struct_for(self.spec).begin(
             self.spec, columns.by_name(_agreeing(descriptions))
         )
+        if self.spec.start:
+            self._trainer.start_from(self.start)
+            self.start = b""
         self._ask(self._trainer.first_query(), census)
 
     def advance(self, tally: Tally) -> NetworkResult | None:

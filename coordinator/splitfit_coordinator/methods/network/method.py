@@ -24,13 +24,14 @@ from splitfit_coordinator.methods.network.scales import Scales
 from splitfit_core.arrays import Arrays
 from splitfit_core.columns.coding import Coding, Description, quoted
 from splitfit_core.columns.tensors import MOVING, TensorSpec, length
-from splitfit_core.errors import InputError
+from splitfit_core.errors import InputError, SplitfitError
 from splitfit_core.job.rounds import Answer, Query
 from splitfit_core.job.spec import FitSpec
 from splitfit_core.job.sums import Layout, blocks, fixed512
 from splitfit_core.job.training import DEFAULT_ROUNDS, DIVERGED_MOVE, Training
 from splitfit_core.results.model import Progress
 from splitfit_core.results.network import HeldOut, NetworkResult, Status
+from splitfit_core.results.weights import digest
 
 # ρ times the reach of a round's steps is the share of its error that a dual corrects in a round.
 _DEFAULT_PULL = 0.1
@@ -95,6 +96,8 @@ class Trainer(Struct, tag=True):
         return self.spec.max_rounds or DEFAULT_ROUNDS
 
     def start_from(self, weights: bytes) -> None:
+        if digest(weights) != self.terms.start:
+            raise SplitfitError("the weights to start from are lost or damaged; submit it again.")
         self.saved = saved_weights.model_in(weights, self.tensors)
 
     def first_query(self) -> Query:
