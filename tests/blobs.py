@@ -1,5 +1,7 @@
 """A small network whose sites each hold one class, for agents to `--install`."""
 
+import itertools
+import math
 from functools import partial
 
 import torch
@@ -7,6 +9,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from splitfit.network import Task
+from splitfit_agent.site import Site
 
 
 def make_model():
@@ -26,3 +29,19 @@ def make_task(label, frozen=False, loss=nn.functional.cross_entropy):
 
 
 zeros, ones = partial(make_task, 0), partial(make_task, 1)
+
+
+def sites(kind=Site, names="ab", **task):
+    """Each has installed the network as "blobs"."""
+    return [
+        kind(name, None, "cpu", installed={"blobs": partial(make_task, place % 2, **task)})
+        for place, name in enumerate(names)
+    ]
+
+
+def loss_that_blows_up(after):
+    """It is NaN once the sites together have called it that many times."""
+    calls = itertools.count()
+    return lambda *pair: (
+        nn.functional.cross_entropy(*pair) * (math.nan if next(calls) > after else 1)
+    )

@@ -23,8 +23,8 @@ from splitfit import network
 from splitfit.cli.running import progress as lines
 from splitfit.inputs import training
 from splitfit.outputs.event_log import EventLog
-from splitfit_agent.site import Site
 from splitfit_core.results.model import Progress
+from splitfit_core.results.network import NetworkReport, NetworkResult
 from splitfit_simulations.harness.deployment import Deployment
 from splitfit_simulations.harness.processes import SPLITFIT
 
@@ -35,11 +35,7 @@ SITES = {"a": blobs.zeros, "b": blobs.ones}
 @asynccontextmanager
 async def commands(splitfit, **task):
     """Runs a command as the analyst of two sites that have installed the network."""
-    sites = [
-        Site(name, None, "cpu", installed={"blobs": partial(factory, **task)})
-        for name, factory in SITES.items()
-    ]
-    async with federated() as federation, federation.served.attending(*sites):
+    async with federated() as federation, federation.served.attending(*blobs.sites(**task)):
         ann = await federation.analyst("ann")
         yield lambda *words: asyncio.to_thread(splitfit, *words, "--state", ann)
 
@@ -110,12 +106,12 @@ async def test_a_detached_job_gives_what_a_followed_one_does(splitfit):
     loss, accuracy = held_out_scores("later.safetensors")
     assert re.search(rf"held-out accuracy +{accuracy:.2%}", followed.out)
     assert re.findall(r"^ +(\d) +[\d.]+ +- +-$", followed.err, re.M) == list("123456")
-    assert re.findall(r"^ +(\d) +- +[\d.]+ +[\d.]+%$", followed.err, re.M) == list("246")
+    assert re.findall(r"^ +(\d) +- +[\d.]+ +[\d.]+%$", followed.err, re.M) == list("0246")
 
     first, second = map(logged, Path("runs").iterdir())
     assert first == second == logged(Path("runs", job))
     assert [round for round, _ in first["loss/training"]] == [1, 2, 3, 4, 5, 6]
-    assert [round for round, _ in first["accuracy/held_out"]] == [2, 4, 6]
+    assert [round for round, _ in first["accuracy/held_out"]] == [0, 2, 4, 6]
     assert min(value for _, value in first["loss/held_out"]) == pytest.approx(loss, rel=1e-5)
 
 
@@ -162,6 +158,22 @@ async def test_a_job_that_diverges_or_is_cancelled_fails_and_writes_nothing(spli
 
 
 @on_a_loop
+async def test_a_job_that_diverges_after_a_good_score_saves_those_weights_and_is_no_success(
+    splitfit,
+):
+    async with commands(splitfit, loss=blobs.loss_that_blows_up(after=50)) as command:
+        trained = await command(*TRAIN, "--score-every", 1, "--out", "best.safetensors")
+        job = re.search(r"job (\w+) on 2 sites", trained.err)[1]
+        fetched, listed = await command("result", job), await command("jobs")
+    assert (trained.status, fetched.status) == (3, 3)
+    assert "warning: Training diverged" in trained.err
+    assert re.search(r"status +diverged", trained.out)
+    assert 'stopped short, with status "diverged"' in listed.out
+    shown = float(re.search(r"held-out loss +(\S+)", trained.out)[1])
+    assert shown == pytest.approx(held_out_scores("best.safetensors")[0], rel=1e-4)
+
+
+@on_a_loop
 async def test_a_log_that_cannot_be_written_is_refused_before_the_job(splitfit, monkeypatch):
     Path("file").touch()
     async with federated() as federation:
@@ -199,6 +211,17 @@ def test_a_log_that_breaks_costs_one_warning_and_not_the_job(tmp_path):
         for number in (2, 3):
             log.add(a_round(number, objective=1.0))
     assert len(warnings) == 1 and "stops at round 1" in warnings[0]
+
+
+def test_the_log_of_a_job_that_began_again_has_only_the_rounds_of_its_result(tmp_path):
+    history = tuple(a_round(number, objective=1 / number) for number in (8, 16))
+    report = NetworkReport(rounds=2, rows=1, sites=1, site_names=("a",))
+    result = NetworkResult(options=training.spec_of("blobs", {}), fit=report, history=history)
+    with EventLog(tmp_path, pytest.fail) as log:
+        for each in (a_round(2, objective=9.0), a_round(3, objective=9.0), history[0]):
+            log.add(each)
+        log.finish(result)
+    assert logged(tmp_path / log.run) == {"loss/training": [(1, 1 / 8), (2, 1 / 16)]}
 
 
 def test_a_private_job_shows_and_logs_what_it_has_spent(tmp_path, capsys):

@@ -28,9 +28,10 @@ def convergence(history: Sequence[Progress]) -> list[Chart]:
 
 
 def learning(curve: LearningCurve, best_round: int | None = None) -> list[Chart]:
+    # Held-out rows come first, to have one colour in both charts.
     losses = [
-        Series("training", curve.series("training_loss")),
         Series("held-out", curve.series("held_out_loss")),
+        Series("training", curve.series("training_loss")),
     ]
     percents = [(round, 100 * share) for round, share in curve.series("held_out_accuracy")]
     marks = [] if best_round is None else [(best_round, "best")]
