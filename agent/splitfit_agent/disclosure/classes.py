@@ -30,7 +30,7 @@ class Disclosure:
 NAMES = Disclosure("the names of its columns, and which hold text or shares")
 LEVELS = Disclosure("the levels and classes that it may name")
 SHAPES = Disclosure(
-    "the names and sizes of the variables of what is installed here, and which a trial step uses"
+    "the names and sizes of the variables of what is installed here, and warnings of its layers"
 )
 SETTINGS = Disclosure("its revision of the protocol, and what its policy withholds")
 REFUSALS = Disclosure("why it refuses a job, which may name a column but no cell")

@@ -38,7 +38,8 @@ def check(learner: Learner, spec: FitSpec) -> tuple[str, ...]:
             trial.run()
         _note_order(learner, spec.training.local_steps)
     found = [*found, *trial.problems]
-    warnings = (*normalisation.warnings(learner.model.train(), trial.changed), *trial.warnings)
+    learner.model.train()
+    warnings = (*normalisation.warnings(learner.model, trial.changed), *trial.warnings)
     if found:
         raise as_one(found, warnings)
     return warnings
@@ -106,7 +107,7 @@ class _Trial:
         after = learner.tensors.of("statistics")
         self.changed = [name for name, was in before.items() if not was.equal(after[name])]
         with self._trying("its model"):
-            learner.tensors.check_frozen()
+            learner.tensors.check_frozen(rehash=True)
         scores = calling.class_scores(output, calling.target_of(batch))
         with self._trying("its loss"):
             try:
@@ -136,13 +137,21 @@ class _Trial:
         with self._trying("the backward pass"):
             torch.autograd.backward(loss.mean())
             if unused := [name for name, each in trainable.items() if each.grad is None]:
-                self.warnings.append(
-                    f"In a trial step no gradient reached {quoted(unused)}. Use them in the "
-                    "model's output, or freeze them with requires_grad_(False)."
-                )
+                self._note_unused(unused)
         # With `start` these are not the weights that will train.
         if not self._terms.start and not loss.isfinite().all():
             raise InputError("its loss is not finite at the first weights; check its rows for NaN.")
+
+    def _note_unused(self, names: list[str]) -> None:
+        warning = (
+            f"In a trial step no gradient reached {quoted(names)}. Use them in the model's "
+            "output, or freeze them with requires_grad_(False)."
+        )
+        # A head for one kind of row would tell, outside any sum, whether this site has that kind.
+        if self._learner.least > 1:
+            log.warning("%s", warning)
+        else:
+            self.warnings.append(warning)
 
     @contextmanager
     def _trying(self, what: str) -> Iterator[None]:

@@ -62,6 +62,9 @@ class Watch:
             elif id(tensor) not in rewritten:
                 self._versions[name] = tensor._version
 
+    def parameters(self) -> list[str]:
+        return list(self._versions)
+
     def changed(self, now: Mapping[str, Tensor]) -> list[str]:
         names = [name for name, was in self._versions.items() if now[name]._version != was]
         return names + [
@@ -83,14 +86,18 @@ def load_into(model: nn.Module, tensors: Arrays, left_out: Mapping[str, str]) ->
         },
     }
     if found := [f"{fault} {quoted(sorted(names))}" for fault, names in faults.items() if names]:
-        raise InputError(f"this is not the model that the sites trained: {'; '.join(found)}.")
+        raise InputError(
+            f"this is not the model that the sites trained: {'; '.join(found)}. Build it as their "
+            "factory does, from the same pretrained weights and with a seed for any that are drawn."
+        )
     model.load_state_dict(
         {name: torch.tensor(each) for name, each in tensors.items()}, strict=False
     )
 
 
 def _bytes(tensor: Tensor) -> Tensor:
-    return tensor.detach().contiguous().view(-1).view(torch.uint8)
+    # A tensor of one element counts as contiguous whatever its stride, which `view` then refuses.
+    return tensor.detach().contiguous().as_strided((tensor.numel(),), (1,)).view(torch.uint8)
 
 
 def _rewritten(model: nn.Module) -> set[int]:

@@ -32,7 +32,7 @@ class Learner:
                 f'what it has installed as "{spec.installed}" is not a function that returns a '
                 "splitfit.network.Task."
             )
-        self.task, self.device, self._least = task, device, least
+        self.task, self.device, self.least = task, device, least
         send_frozen = spec.training.send_frozen
         self.model = _copy_of(task.model, device, share_frozen=not send_frozen)
         self.tensors = Tensors(self.model, send_frozen=send_frozen)
@@ -46,12 +46,12 @@ class Learner:
     def joins_batches(self, steps: int) -> bool:
         """By a trial, which draws row numbers and reads no row."""
         reseed(self.task.train)
-        return self._least > 1 and Batches(self.task.train, self._least).joins_within(steps)
+        return self.least > 1 and Batches(self.task.train, self.least).joins_within(steps)
 
     def holds_out_enough(self) -> bool:
-        if self.task.held_out is None or (self.held_out_rows or 0) < self._least:
+        if self.task.held_out is None or (self.held_out_rows or 0) < self.least:
             return False
-        return self._least == 1 or Batches(self.task.held_out, self._least).has_enough()
+        return self.least == 1 or Batches(self.task.held_out, self.least).has_enough()
 
     def gradients(self, steps: int) -> Iterator[Tensor]:
         """The loss on each of the loader's next batches, after its backward pass."""
@@ -93,7 +93,7 @@ class Learner:
                 sums["correct"] += int((scores.argmax(1) == target).sum())
                 labelled += int((target >= 0).reshape(len(target), -1).any(1).sum())
         scored = labelled or sums["rows"]
-        return sums if scored >= self._least and self.holds_out_enough() else None
+        return sums if scored >= self.least and self.holds_out_enough() else None
 
     def held_out(self) -> Iterator[Any]:
         if self.task.held_out is None:
@@ -101,7 +101,7 @@ class Learner:
         return self._batches(self.task.held_out)
 
     def epoch(self) -> Iterator[Any]:
-        return self._batches(self.task.train, self._least)
+        return self._batches(self.task.train, self.least)
 
     def _epochs(self) -> Iterator[Any]:
         while True:

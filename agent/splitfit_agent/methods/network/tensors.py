@@ -29,7 +29,9 @@ _Fault = tuple[str, str]
 
 class Tensors:
     def __init__(self, model: nn.Module, *, send_frozen: bool = True) -> None:
-        self._model = model.train()
+        self._model = model
+        # A model's own `train`, which may hold layers in evaluation mode, often returns nothing.
+        model.train()
         constants = set() if send_frozen else constant_buffers(model)
         specs: dict[int, TensorSpec] = {}
         faults: dict[_Fault, list[str]] = {}
@@ -57,12 +59,21 @@ class Tensors:
     def trainable(self) -> list[Tensor]:
         return list(self.of("parameters").values())
 
-    def check_frozen(self) -> None:
-        """A digest must not stand for values that training has left behind."""
-        if changed := self._watch.changed(self._by_name()):
+    def check_frozen(self, *, rehash: bool = False) -> None:
+        """A digest must not stand for values that training has left behind.
+
+        Only `rehash`, which reads every weight, finds a change that was made through `.data`.
+        """
+        tensors = self._by_name()
+        changed = self._watch.changed(tensors)
+        if rehash:
+            digests = {spec.name: spec.fingerprint for spec in self.specs}
+            watched = self._watch.parameters()
+            changed += [name for name in watched if fingerprint(tensors[name]) != digests[name]]
+        if changed:
             raise InputError(
-                f"training changes {quoted(changed, 3)}, in a frozen layer; hold that layer in "
-                "evaluation mode, or train with send_frozen."
+                f"training changes {quoted(dict.fromkeys(changed), 3)}, in a frozen layer; hold "
+                "that layer in evaluation mode, or keep what must change in buffers outside it."
             )
 
     def read(self, role: Role) -> NDArray[Any]:
