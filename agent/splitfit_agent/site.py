@@ -22,7 +22,7 @@ from splitfit_agent.tables.table import Table
 from splitfit_core.arrays import Arrays, digest, without_defaults
 from splitfit_core.columns.coding import Description, quoted
 from splitfit_core.errors import InputError, SplitfitError
-from splitfit_core.fleet.sweeps import MOST_DEVICES, Sweep
+from splitfit_core.fleet.sweeps import Sweep
 from splitfit_core.job import privacy
 from splitfit_core.job.public_columns import PublicColumns
 from splitfit_core.job.revision import REVISION
@@ -150,7 +150,7 @@ class Site:
         self._check_budget(sweep.job, sweep.spec)
         request = Request(sweep.job, sweep.number, 0, (), sweep.spec, query)
         _, values, *_ = step(self._workspace(request, None), request, {})
-        return self._paid_for(request, values, MOST_DEVICES)
+        return self._paid_for(request, values, sweep.plan.most_devices)
 
     def forget(self, job: str) -> None:
         """Free the matrices cached for a job. They are rebuilt if it is asked about again."""
