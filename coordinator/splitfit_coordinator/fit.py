@@ -15,7 +15,8 @@ from splitfit_coordinator.methods.admm import plan
 from splitfit_coordinator.setup import cells, means, moments, shares
 from splitfit_coordinator.setup.agreement import agree
 from splitfit_core.arrays import Arrays
-from splitfit_core.columns.coding import Coding, Description
+from splitfit_core.columns.coding import Coding, Description, quoted
+from splitfit_core.errors import InputError
 from splitfit_core.job.rounds import Answer, Envelope, Query
 from splitfit_core.job.spec import FitSpec
 from splitfit_core.penalties.from_options import check_names
@@ -73,13 +74,30 @@ class Fit(Struct):
         """Sites keep nothing between rounds, so the fit can use a sum that lacks some of them."""
         return table.HALVES[self.spec.method].stateless
 
+    @property
+    def outlasts_sites(self) -> bool:
+        """What it has reached is kept when a site is lost, or loses its state."""
+        if self.stateless:
+            return True
+        able = table.HALVES[self.spec.method].outlasts_sites and self.spec.min_sites is not None
+        return able and bool(self.history)
+
     def abandon_round(self) -> None:
         """Sites may have answered the open round, but there is no sum."""
         if self.stateless:
             cast(Any, self.method).charge(self.queries[self.round])
 
-    def ask_again(self, after: int) -> None:
-        """A stateless fit goes on, under later round numbers."""
+    def go_on(self, descriptions: Mapping[str, Description], after: int) -> None:
+        """With these sites, which have described themselves anew in round `after`."""
+        if not self.stateless:
+            method, [asked] = cast(Any, self.method), self.queries.values()
+            self.sites = tuple(sorted(descriptions))
+            if changed := [s for s in self.sites if descriptions[s].tensors != method.tensors]:
+                raise InputError(
+                    f"the model at {quoted(changed)} has changed since the job began; "
+                    "submit it again."
+                )
+            self.queries = {after: method.go_on(self.sites, asked, after + 1)}
         queries, self.queries, self.round = list(self.queries.values()), {}, after
         self._open(queries)
 

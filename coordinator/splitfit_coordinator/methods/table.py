@@ -23,6 +23,8 @@ class CoordinatorHalf:
     for_a_path: str = ""
     stateless: bool = False
     """Sites keep nothing between rounds. It has `charge(query)`, for a round that gave no sum."""
+    outlasts_sites: bool = False
+    """With `min_sites` it need not begin again when one is lost. It has `go_on`."""
 
 
 HALVES = {
@@ -37,7 +39,7 @@ HALVES = {
     "covariance": CoordinatorHalf(".covariance.method:Covariance", standardised=True),
     "exchange": CoordinatorHalf(".exchange.method:Exchange"),
     "consensus": CoordinatorHalf(".own_problem.method:OwnProblems"),
-    "network": CoordinatorHalf(".network.method:Trainer"),
+    "network": CoordinatorHalf(".network.method:Trainer", outlasts_sites=True),
     "describe": CoordinatorHalf(".summary.method:Summarising"),
 }
 

@@ -89,8 +89,8 @@ class JobProtocol:
         state, fit = replace(self.state, reopening=False, keys={}), self.state.fit
         attempt = next((each for each in self._attempts.values() if not each.waiting), None)
         if attempt is None:
-            # Unless sites keep nothing, scales, duals and bounds belong to the sites as they were.
-            fit = fit if fit is not None and fit.stateless else None
+            # In most fits, scales, duals and bounds belong to the sites as they were.
+            fit = fit if fit is not None and fit.outlasts_sites else None
             if fit is not None and not self.state.reopening:
                 fit.abandon_round()
             again = replace(state, sites=state.present, lost=(), reopening=True)
@@ -100,7 +100,7 @@ class JobProtocol:
                 descriptions = dict(sorted(attempt.descriptions.items()))
                 fit = Fit.begin(state.spec, descriptions, state.round, self._start())
             else:
-                fit.ask_again(after=state.round)
+                fit.go_on(attempt.descriptions, after=state.round)
             return replace(state, round=fit.round, fit=fit, keys=attempt.keys)
         assert fit is not None
         result = fit.advance(attempt.sums(), attempt.round, attempt.envelopes)
@@ -134,10 +134,16 @@ class JobProtocol:
             return attempt.accept(site, message)
         if state.lost_records >= _MOST_LOST_RECORDS:
             raise SplitfitError("it keeps losing its state; is its state folder kept?")
-        note = f'Site "{site}" lost its state in round {attempt.round}, so all sites began again.'
+        then = "went on from the shared weights" if self._keeps_weights else "began again"
+        note = f'Site "{site}" lost its state in round {attempt.round}, so all sites {then}.'
         self.state = replace(state, notes=(*state.notes, note), lost_records=state.lost_records + 1)
         self._attempts = {}
         return []
+
+    @property
+    def _keeps_weights(self) -> bool:
+        fit = self.state.fit
+        return fit is not None and fit.outlasts_sites and not fit.stateless
 
     def _can_spare(self, sites: int) -> bool:
         state = self.state
@@ -147,6 +153,8 @@ class JobProtocol:
         # Only methods that have one round open at a time take `min_sites`.
         state, [attempt] = self.state, self._attempts.values()
         note = f"The fit went on without {quoted(lost)}, lost in round {state.round}."
+        if self._keeps_weights:
+            note += " The weights keep what they had learnt there."
         self.state = replace(state, lost=state.lost + lost, notes=(*state.notes, note))
         sends = None
         # A sum that the method could not use is better left unopened.

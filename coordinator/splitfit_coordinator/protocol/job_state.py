@@ -28,7 +28,7 @@ class JobState(Struct, frozen=True):
     lost: tuple[str, ...] = ()
     """Those of `sites` that a stateless fit has gone on without."""
     reopening: bool = False
-    """The sites are to make new keys, for a stateless fit that is under way."""
+    """The sites are to make new keys, for a fit that goes on."""
     keys: dict[str, bytes] = {}
     """Each site's `SignedKey`, in the one round that hands them to their neighbours."""
 
