@@ -202,7 +202,9 @@ class FleetJob:
 
     def _tally(self, now: float) -> Tally:
         state, sweep, layout = self.state, self.sweep, layout_of(self.sweep)
+        _, excuses = self.store.heard_in(sweep.number)
         tally = Tally(sweep=sweep.number, sums={}, heard=state.heard, census=self._census(now))
+        tally = replace(tally, excused={device: each.reason for device, each in excuses.items()})
         if has_overflowed(layout, state.total):
             return replace(tally, overflowed=True)
         sums = layout.unpack(state.total) | sweep.plan.pull_layout.unpack(state.running)

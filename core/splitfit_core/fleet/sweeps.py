@@ -111,6 +111,8 @@ class Tally(Struct, frozen=True, kw_only=True):
     """Then `sums` is empty, nothing was counted, and the next sum must be fresh."""
     noise: float = 1.0
     """In a private job, the variance of the keepers' noise, in multiples of what ε needs."""
+    excused: dict[str, Reason] = {}
+    """From this sweep."""
 
     def answer_to(self, query: Query) -> Answer:
         """A fresh sum, as a method that runs in rounds takes it."""

@@ -31,7 +31,7 @@ def model(
         live=census.live,
         stale=sum(map(bool, ages.values())),
         oldest=max(ages.values(), default=0),
-        left_out=left_out(census, len(ages)),
+        left_out=_left_out(census, len(ages)),
         scaled_on=len(standing.scaled_on) or None,
         scales=scales,
     )
@@ -42,16 +42,16 @@ def model(
     )
 
 
-def left_out(census: Census, covered: int) -> dict[str, int]:
+def _left_out(census: Census, covered: int) -> dict[str, int]:
     """Every enrolled device is either covered or counted here."""
     counts = {str(reason): count for reason, count in sorted(census.left_out.items())}
     counts[_UNHEARD] = census.enrolled - covered - sum(counts.values())
     return {reason: count for reason, count in counts.items() if count > 0}
 
 
-def told(left_out: dict[str, int]) -> str:
+def told(left_out: dict[str, int], of_what: str = "") -> str:
     reasons = ", ".join(f"{reason} ({count:,})" for reason, count in left_out.items())
-    return f"Devices left out: {reasons}."
+    return f"Devices left out{of_what}: {reasons}."
 
 
 def _warnings(fleet: FleetReport, standing: Standing) -> Iterator[str]:
