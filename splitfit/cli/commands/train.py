@@ -12,9 +12,13 @@ from splitfit.cli.flags.values import typed_flags
 from splitfit.inputs import training
 from splitfit_core.errors import InputError
 
-# Python's default is that of the first release, whose programs load a whole state_dict.
 _OPTIONS = training.OPTIONS | {
-    "send_frozen": replace(training.OPTIONS["send_frozen"], default=False)
+    # Python's default is that of the first release, whose programs load a whole state_dict.
+    "send_frozen": replace(training.OPTIONS["send_frozen"], default=False),
+    "coverage": replace(
+        training.OPTIONS["coverage"],
+        help="With --fleet, the share of a round's devices that must answer.",
+    ),
 }
 
 # An option that is in none of these is listed with those that say where the job runs.

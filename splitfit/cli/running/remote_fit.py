@@ -135,19 +135,22 @@ def _holdup(update: Update) -> tuple[str, float]:
     status = update.status
     if status is None:
         return "waiting for the coordinator, which does not answer", _SECONDS_BEFORE_ABSENT
+    # A network's lines count only its rounds of training, so another number would confuse.
+    number = f"{'sweep' if status.fleet else 'round'} {status.round}"
+    what = "this round" if status.network else number
     if status.held_up:
-        return f"sweep {status.round} is held up: {status.held_up}", _SECONDS_BEFORE_ABSENT
+        return f"{what} is held up: {status.held_up}", _SECONDS_BEFORE_ABSENT
     if status.fleet:
         # In tenths, or a large fleet would never hold still for long enough to be told of.
         tenths = min(10 * status.answered // max(status.needed, 1), 10)
-        line = f"sweep {status.round} is waiting for devices, and is {10 * tenths}% done"
+        line = f"{what} is waiting for devices, and is {10 * tenths}% done"
         return line, _SECONDS_BEFORE_SLOW
     if status.absent:
-        line = f"round {status.round} is waiting for {quoted(status.absent)} (not connected)"
+        line = f"{what} is waiting for {quoted(status.absent)} (not connected)"
         return line, _SECONDS_BEFORE_ABSENT
     if status.stage == "queued":
         return "waiting for a turn behind other jobs", _SECONDS_BEFORE_ABSENT
     if status.waiting_for:
-        line = f"round {status.round} is waiting for {quoted(status.waiting_for)}"
+        line = f"{what} is waiting for {quoted(status.waiting_for)}"
         return line, _SECONDS_BEFORE_SLOW
     return "", 0

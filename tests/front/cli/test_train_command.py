@@ -26,10 +26,15 @@ from splitfit.outputs.event_log import EventLog
 from splitfit_core.results.model import Progress
 from splitfit_core.results.network import NetworkReport, NetworkResult
 from splitfit_simulations.harness.deployment import Deployment
-from splitfit_simulations.harness.processes import SPLITFIT
 
 TRAIN = ("train", "blobs", "--seed", 1, "--local-steps", 3, "--learning-rate", 0.2)
 SITES = {"a": blobs.zeros, "b": blobs.ones}
+
+_WITHOUT_TORCH = """
+import sys
+from splitfit.cli import main
+sys.exit(main() or "torch" in sys.modules)
+"""
 
 
 @asynccontextmanager
@@ -244,10 +249,11 @@ def test_processes_train_as_python_does_and_go_on_from_a_file(tmp_path, monkeypa
         running.agent("b", "--install", "blobs=blobs:ones")
 
         def train(*words):
-            command = *SPLITFIT, *TRAIN, "--sites", "a,b", "--state", running.folder, *words
+            where = "--sites", "a,b", "--state", running.folder
+            command = sys.executable, "-c", _WITHOUT_TORCH, *TRAIN, *where, *words
             subprocess.run(list(map(str, command)), check=True, timeout=120)
 
-        train("--rounds", 8, "--out", "first.safetensors")
+        train("--rounds", 8, "--out", "first.safetensors", "--tensorboard", "runs")
         again = "--start", "first.safetensors", "--learning-rate", 1e-9
         train("--rounds", 1, *again, "--seed", 2, "--out", "second.safetensors")
     here = network.train(SITES, "blobs", rounds=8, seed=1, local_steps=3, learning_rate=0.2)
