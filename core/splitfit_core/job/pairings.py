@@ -148,10 +148,10 @@ def of_network(spec: Options) -> Iterator[str]:
     if spec.min_sites and terms.sample:
         yield "--min-sites cannot go with --sample"
     if terms.coordinator_rate is not None and terms.coordinator_optimizer == "plain":
-        yield 'coordinator_rate needs a coordinator_optimizer, "momentum" or "adam"'
+        yield "--coordinator-rate needs --coordinator-optimizer momentum or adam"
     for name in ("delta", "clip", "privacy_unit", "honest", "batch_share"):
         if terms.epsilon is None and getattr(terms, name) != getattr(usual, name):
-            yield f"{name} needs epsilon"
+            yield f"{flag(name)} needs --epsilon"
 
 
 def of_plain_network(spec: Options) -> Iterator[str]:
@@ -164,22 +164,22 @@ def of_private_network(spec: Options) -> Iterator[str]:
     terms, usual = spec.training, Training()
     assert terms is not None
     if terms.epsilon is None or not terms.fedavg or spec.rho is not None:
-        yield "a private network needs epsilon, and trains by FedAvg, so it has no rho"
+        yield "a private network needs --epsilon, and trains by FedAvg, so it has no --rho"
     yield from of_network(spec)
     if terms.score_every or terms.patience:
-        yield "epsilon cannot go with score_every or patience: held-out scores have no noise"
+        yield "--epsilon cannot go with --score-every or --patience: held-out scores have no noise"
     if terms.reply_bytes != usual.reply_bytes:
-        yield "epsilon cannot go with reply_bytes: nothing is rounded until all the noise is in"
+        yield "--epsilon cannot go with --reply-bytes: nothing is rounded until all the noise is in"
     if spec.min_sites:
-        yield "epsilon cannot go with min_sites for a network, whose steps are sized for all rows"
+        yield "--epsilon cannot go with --min-sites for a network: its steps are sized for all rows"
     if bool(spec.fleet) != (terms.privacy_unit == "device"):
-        yield 'with epsilon, a fleet and privacy_unit="device" go together'
+        yield "with --epsilon, --fleet and --privacy-unit device go together"
     if terms.privacy_unit == "device" and terms.batch_share != usual.batch_share:
-        yield 'batch_share is for privacy_unit="row"'
+        yield "--batch-share is for --privacy-unit row"
     if terms.privacy_unit == "row" and terms.sample:
-        yield "epsilon cannot go with sample but on a fleet; batch_share samples the rows"
+        yield "--epsilon cannot go with --sample but on a fleet; --batch-share samples the rows"
     if terms.honest != usual.honest and not terms.shares_noise:
-        yield "honest needs local_steps=1 and no fleet: only then do sites share the noise"
+        yield "--honest needs --local-steps 1 and no fleet: only then do sites share the noise"
 
 
 def _of_envelopes(spec: Options, chosen: str, *also_refused: str) -> Iterator[str]:

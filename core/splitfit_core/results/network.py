@@ -45,6 +45,12 @@ class NetworkReport(BaseReport, frozen=True, kw_only=True):
     clipped_moves: int = 0
     """Entries of the sites' moves, in all rounds, that were clipped to fit `reply_bytes`."""
     fleet: FleetReport | None = None
+    diverged: bool = False
+    """A job of the first release's options says so only here: its analyst knows no other status."""
+
+    @property
+    def stopped_short(self) -> bool:
+        return self.diverged or super().stopped_short
 
 
 class NetworkResult(BaseResult, frozen=True, kw_only=True):

@@ -74,12 +74,13 @@ class Trainer(Struct, tag=True):
         without = tuple(site for site in sites if not descriptions[site].held_out)
         if terms.scores_every and without:
             raise InputError(
-                "score_every and patience need held-out rows at every site, and there are none at "
-                f'{quoted(without)}, or fewer than the rule "min_rows" of its policy asks for.'
+                "--score-every and --patience need held-out rows at every site, and there are none "
+                f'at {quoted(without)}, or fewer than the rule "min_rows" of its policy asks for.'
             )
         rho = spec.rho or _DEFAULT_PULL / terms.reach
         frozen = np.zeros(length(tensors, "frozen") if terms.send_frozen else 0, np.uint32)
-        trainer = cls(spec, sites, tensors, without, rho, Aggregator.of(spec, tensors, rho), frozen)
+        aggregator = Aggregator.of(spec, tensors, rho, len(sites))
+        trainer = cls(spec, sites, tensors, without, rho, aggregator, frozen)
         trainer.withholding = tuple(site for site in sites if descriptions[site].withholds)
         trainer.joining = tuple(site for site in sites if descriptions[site].joins_batches)
         trainer.scales = Scales.of(spec, tensors, len(sites))
@@ -189,7 +190,7 @@ class Trainer(Struct, tag=True):
         return not self.terms.of_first_release or bool(self.spec.fleet or self.spec.min_sites)
 
     def _diverged(self, account: str) -> NetworkResult:
-        rate = "the learning rate" if self.aggregator.optimizer is None else "coordinator_rate"
+        rate = "the learning rate" + " or --coordinator-rate" * bool(self.aggregator.optimizer)
         told = f"diverged after {self.trained} rounds: {account}"
         if self.best is None or not (self.best.trained or self.terms.start):
             raise InputError(f"training {told}; lower {rate}, or check the rows for NaN.")
@@ -207,7 +208,10 @@ class Trainer(Struct, tag=True):
         result = report.result(self, *((best.model, best.held_out) if best else (model, held_out)))
         early = status == "trained" and self.trained < self.rounds
         chosen = best.trained if best else None
-        fit = replace(result.fit, status=status, best_round=chosen, stopped_early=early)
+        diverged = status == "diverged" or (bool(self.watch.high) and not self._may_stop)
+        fit = replace(
+            result.fit, status=status, best_round=chosen, stopped_early=early, diverged=diverged
+        )
         return replace(result, fit=fit)
 
     def _factor(self) -> float:

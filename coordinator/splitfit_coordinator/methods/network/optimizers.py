@@ -1,7 +1,7 @@
 """Momentum and Adam on the pooled gradient g, a block at a time.
 
-Each gives the move of z, and the step h of the prox that follows. Under a steady gradient the move
-is −h·g, so z rests where g balances the penalty, as it does under proximal gradient descent.
+Each gives the move of z, and the step h of the prox of l1 that follows. Under a steady gradient the
+move is −h·g, so z rests where g balances the penalty, as it does under proximal gradient descent.
 """
 
 import numpy as np
@@ -25,7 +25,9 @@ class Momentum(Struct, tag=True):
     rate: float
     velocity: Singles
 
-    def step(self, g: Array, block: slice, count: int, factor: float) -> tuple[Array, float]:
+    def step(
+        self, g: Array, block: slice, count: int, factor: float, l1: float
+    ) -> tuple[Array, float]:
         self.velocity[block] = m = _MOMENTUM * self.velocity[block] + g
         rate = factor * self.rate
         return -rate * m, rate * (1 - _MOMENTUM**count) / (1 - _MOMENTUM)
@@ -38,10 +40,13 @@ class Adam(Struct, tag=True):
     mean: Singles
     square: Singles
 
-    def step(self, g: Array, block: slice, count: int, factor: float) -> tuple[Array, Array]:
+    def step(
+        self, g: Array, block: slice, count: int, factor: float, l1: float
+    ) -> tuple[Array, Array]:
         self.mean[block] = m = _BETA_1 * self.mean[block] + (1 - _BETA_1) * g
         self.square[block] = v = _BETA_2 * self.square[block] + (1 - _BETA_2) * g * g
-        h = factor * self.rate / (np.sqrt(v / (1 - _BETA_2**count)) + _EPSILON)
+        # Without l1 here, the prox would wipe out at once any weight that has no gradient yet.
+        h = factor * self.rate / (np.sqrt(v / (1 - _BETA_2**count)) + _EPSILON + l1)
         return -h * m / (1 - _BETA_1**count), h
 
 

@@ -14,6 +14,9 @@ from splitfit_core.results.network import HeldOut, NetworkReport, NetworkResult
 if TYPE_CHECKING:
     from splitfit_coordinator.methods.network.method import Trainer
 
+# A reply then holds no gradient under 1e-5.
+_LEAST_REACH = 1e-6
+
 
 def result(trainer: "Trainer", model: Arrays, held_out: HeldOut | None) -> NetworkResult:
     report = NetworkReport(
@@ -52,6 +55,11 @@ def _warnings(trainer: "Trainer") -> Iterator[str]:
         yield (
             "l1 and l2 did nothing: they act on parameters of two or more dimensions, and "
             "the model trains none."
+        )
+    if trainer.aggregator.optimizer is not None and trainer.terms.reach < _LEAST_REACH:
+        yield (
+            "The sites' moves were so small that their replies rounded much of them away. Raise "
+            f"the learning rate to {_LEAST_REACH / trainer.terms.local_steps:.0e} or more."
         )
     if trainer.joining:
         yield (
