@@ -163,7 +163,9 @@ class Layout(Struct, frozen=True, dict=True):
             limit = field.limit(sites)
             encode, flat = _encode_exactly if value.dtype == object else _encode, value.ravel()
             for block in blocks(0, field.size):
-                if not -limit < flat[block].min() <= flat[block].max() < limit:
+                # As Python's numbers: a float32 cannot hold the limit of a wide field.
+                least, most = np.array([flat[block].min(), flat[block].max()]).tolist()
+                if not -limit < least <= most < limit:
                     raise OutOfRangeError(f'"{field.name}" is not finite, or is too large to sum.')
                 encode(flat[block], field.exponent, numbers[block])
         return packed
