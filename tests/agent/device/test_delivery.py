@@ -67,3 +67,13 @@ del sys.modules["numpy"], sys.modules["scipy"]
 assert delivery.save(folder, "job", digest, (folder / "model.json").read_bytes())
 """
     subprocess.run([sys.executable, "-c", program, device], check=True)
+
+
+def test_a_network_and_a_linear_model_take_each_others_place(device):
+    network = (SAMPLES / "network.safetensors").read_bytes()
+    assert not delivery.save(device, "cut", digest(network[:-9]), network[:-9])
+    assert delivery.held(device) == digest(OLD)
+    for name, data in (("model.safetensors", network), ("model.json", NEW)):
+        assert delivery.save(device, "new", digest(data), data)
+        assert [path.name for path in device.iterdir()] == [name]
+        assert delivery.held(device) == digest(data)

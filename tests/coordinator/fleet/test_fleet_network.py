@@ -4,41 +4,18 @@ from functools import partial
 
 import numpy as np
 import pytest
-import torch
 from torch import nn
 from torch.nn.functional import cross_entropy
-from torch.utils.data import DataLoader, TensorDataset
 
+import whole_batches
 from splitfit.inputs.training import spec_of
-from splitfit.network import Task
 from splitfit_agent.policy import DEFAULT, Policy
 from splitfit_agent.site import Site
 from splitfit_coordinator.fleet.fits import network as fleet_network
 from splitfit_coordinator.fleet.polling import TooFewDevicesError
 from splitfit_core.errors import InputError
 from splitfit_simulations.harness.offline_fleet import FLEET, OfflineFleet
-
-
-def new_model(frozen=False):
-    torch.manual_seed(0)
-    model = nn.Sequential(nn.Linear(3, 6), nn.Tanh(), nn.Linear(6, 2))
-    model[0].requires_grad_(not frozen)
-    return model
-
-
-def rows(device, held_out=False):
-    count, random = 12 + 3 * device, torch.Generator().manual_seed(2 * device + held_out)
-    labels = (torch.rand(count, generator=random) < 0.2 + 0.6 * (device % 2)).long()
-    return torch.randn(count, 3, generator=random) + labels[:, None], labels
-
-
-def pooled(devices, held_out=False):
-    return tuple(map(torch.cat, zip(*(rows(each, held_out) for each in devices), strict=True)))
-
-
-def task(device, model=new_model, holds_out=True, **more):
-    train, held_out = (DataLoader(TensorDataset(*rows(device, h)), 100) for h in (False, True))
-    return Task(model(), train, held_out=held_out if holds_out else None, **more)
+from whole_batches import new_model, pooled, task
 
 
 def number(name):
@@ -81,15 +58,9 @@ def sums(fleet, step="train"):
     return [list(map(number, named)) for sweep, named, _ in opened if sweep.plan.query.step == step]
 
 
-def judge(result, draws, optimizer=partial(torch.optim.SGD, lr=0.5), model=new_model, atol=1e-5):
-    """Each step is on the pooled rows of the devices that were in that round's sum."""
-    expected = model()
-    stepper = optimizer([each for each in expected.parameters() if each.requires_grad])
-    for devices in draws:
-        x, y = pooled(devices)
-        stepper.zero_grad()
-        cross_entropy(expected(x), y).backward()
-        stepper.step()
+def judge(result, draws, adam=False, frozen=False, atol=1e-5):
+    expected = new_model(frozen)
+    whole_batches.train(expected, draws, adam)
     assert result.tensors
     for name, tensor in result.tensors.items():
         np.testing.assert_allclose(tensor, expected.state_dict()[name], atol=atol)
@@ -119,7 +90,7 @@ def test_each_round_is_a_step_on_the_rows_of_those_drawn_that_answered(fleet):
     assert len(set(map(tuple, draws))) == 4
     assert 5 <= min(map(len, draws)) < 7
     assert max(map(len, draws)) <= 7
-    model = judge(result, draws, partial(torch.optim.Adam, lr=0.05, betas=(0.8, 0.9)), atol=1e-4)
+    model = judge(result, draws, adam=True, atol=1e-4)
     assert list(map(number, result.fit.site_names)) == sorted(set().union(*draws))
 
     x, y = pooled(range(10), held_out=True)
@@ -146,7 +117,7 @@ def test_devices_with_other_frozen_weights_or_a_policy_are_left_out_and_counted(
     enrol(fleet, 1, model=other_base)
     enrol(fleet, 1, Policy(models=frozenset({"another"})))
     result = train(fleet)
-    judge(result, [range(5)] * 3, model=partial(new_model, frozen=True))
+    judge(result, [range(5)] * 3, frozen=True)
     assert sorted(result.left_out) == ["0.bias", "0.weight"]
     assert result.fit.fleet.left_out == {"failed": 1, "refused": 1}
     assert result.fit.rows == len(pooled(range(5))[1])
@@ -233,3 +204,11 @@ def test_a_job_that_stops_short_has_its_latest_weights(fleet):
     result = fleet.jobs["job"].best_so_far(fleet.now)
     assert (result.fit.status, result.fit.rounds) == ("deadline", 2)
     judge(result, [range(5)] * 2)
+
+
+def test_a_model_with_batch_norm_is_named_in_the_warnings(fleet):
+    enrol(fleet, 5, model=lambda: nn.Sequential(nn.BatchNorm1d(3), nn.Linear(3, 2)))
+    result = train(fleet, rounds=1)
+    assert any("BatchNorm" in warning for warning in result.fit.warnings)
+    x, _ = pooled(range(5))
+    np.testing.assert_allclose(result.tensors["0.running_mean"], 0.1 * x.mean(0), atol=1e-6)

@@ -15,6 +15,7 @@ from splitfit_coordinator.web.status.metrics import exposition
 from splitfit_coordinator.web.status.views import Overview
 from splitfit_core.errors import InputError
 from splitfit_core.results.model import ModelResult
+from splitfit_core.results.network import NetworkResult
 from splitfit_proto.transport import limits
 from splitfit_proto.transport.tokens import Token
 
@@ -88,3 +89,37 @@ def test_a_large_fleet_with_many_models_is_summed_up_in_a_few_lines(publishing, 
     assert 'splitfit_fleet_live_devices{fleet="f"} 2000.0' in measured
     assert 'splitfit_fleet_model_devices{fleet="f",job_id="job20"} 1.0' in measured
     assert len(page) + len(measured) < 8_000
+
+
+def network(sites):
+    stored = NetworkResult.from_bytes(SAMPLE.with_name("network.safetensors").read_bytes())
+    names = tuple(f"f-{n:016x}" for n in range(sites))
+    return replace(stored, fit=replace(stored.fit, sites=sites, site_names=names)).to_bytes()
+
+
+def test_a_network_outlasts_a_restart_and_its_file_goes_when_it_is_replaced(publishing, tmp_path):
+    publishing.publish("f", "job1", data := network(3), "ann")
+    with closing(Publishing(tmp_path)) as again:
+        under_way = again.published("f")
+        assert under_way.digest == hashlib.sha256(data).hexdigest()
+        again.publish("f", "job2", model(), "ann")
+        assert not list((tmp_path / "published").iterdir())
+        assert under_way.data[:] == data
+
+
+def test_a_network_whose_file_is_lost_is_not_delivered_until_published_again(publishing, tmp_path):
+    publishing.publish("f", "job1", network(3), "ann")
+    (tmp_path / "published" / publishing.published("f").digest).unlink()
+    with closing(Publishing(tmp_path)) as again:
+        assert again.published("f") is None
+        again.publish("f", "job1", network(3), "ann")
+        assert again.published("f").job == "job1"
+
+
+def test_a_network_goes_without_a_large_fleets_names_and_has_a_limit(publishing, monkeypatch):
+    publishing.publish("f", "job1", network(101), "ann")
+    fit = NetworkResult.from_bytes(publishing.published("f").data[:]).fit
+    assert (fit.sites, fit.site_names) == (101, ())
+    monkeypatch.setattr(limits, "MAX_PUBLISHED_NETWORK_BYTES", 100)
+    with pytest.raises(InputError, match="MAX_PUBLISHED_NETWORK_BYTES"):
+        publishing.publish("f", "job2", network(3), "ann")
