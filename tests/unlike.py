@@ -45,10 +45,10 @@ def sites(names=PLACES, **options):
     return {site: partial(task, site, **options) for site in names}
 
 
-def held_out_loss(trained, model=deep):
-    model = model()
+def held_out_loss(trained, rows=slice(None)):
+    model = deep()
     model.load_state_dict(trained.state_dict())
-    return cross_entropy(model(HELD_OUT), LABELS).item()
+    return cross_entropy(model(HELD_OUT[rows]), LABELS[rows]).item()
 
 
 def assert_same(one, other):

@@ -77,13 +77,13 @@ def test_first_weights_that_nothing_beats_are_the_result_with_a_warning():
 
 @pytest.mark.parametrize("option", ["score_every", "patience"])
 def test_scoring_is_refused_unless_every_site_holds_rows_out(option):
-    with pytest.raises(InputError, match='need held-out rows at every site.* none at "c"'):
+    with pytest.raises(InputError, match=r'need held-out rows at every site.* none at "c"'):
         network.train(sites("ab") | sites("c", held_out=None), **{option: 1})
 
 
 def test_held_out_rows_that_cannot_be_scored_are_refused_before_training():
     rows = TensorDataset(torch.full((10, 4), torch.nan), torch.zeros(10, dtype=int))
-    with pytest.raises(InputError, match="first weights cannot be scored|held-out"):
+    with pytest.raises(InputError, match="first weights cannot be scored"):
         network.train(sites("ab") | sites("c", held_out=DataLoader(rows, 10)), patience=1)
 
 
