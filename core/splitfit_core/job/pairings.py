@@ -136,7 +136,7 @@ def of_exchange(spec: Options) -> Iterator[str]:
 def of_network(spec: Options) -> Iterator[str]:
     terms, usual = spec.training, Training()
     assert terms is not None
-    if terms.fedavg and spec.rho is not None:
+    if terms.fedavg and spec.rho is not None and not spec.fleet:
         yield "FedAvg has no rho"
     if spec.fleet and (spec.rho is not None or not terms.fedavg):
         yield (

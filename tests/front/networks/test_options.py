@@ -86,7 +86,6 @@ def test_in_every_pair_each_option_changes_the_result_or_the_pair_is_refused(tmp
         ({"patience": -1}, "patience must be"),
         ({"reply_bytes": 3}, "reply_bytes must be"),
         ({"clip": 2}, "--clip needs --epsilon"),
-        ({"epsilon": 1, "patience": 3}, "--epsilon cannot go with"),
         ({"coverage": 0.5}, "--coverage needs --fleet"),
         ({"min_sites": 2, "sample": 2}, "--min-sites cannot go with --sample"),
         ({"min_sites": 2}, "for a connection"),

@@ -68,7 +68,10 @@ def test_a_checkpoint_holds_all_that_the_coordinator_knows(optimizer):
     assert (resumed.history, resumed.fit) == (whole.history, whole.fit)
 
 
-@pytest.mark.parametrize("options", [{"learning_rate": 0.3, "rho": 1}, ADAM | {"coordinator_rate": 0.1, "reply_bytes": 2}])
+@pytest.mark.parametrize(
+    "options",
+    [{"learning_rate": 0.3, "rho": 1}, ADAM | {"coordinator_rate": 0.1, "reply_bytes": 2}],
+)
 def test_without_a_lost_site_a_job_reaches_the_optimum_of_the_rows_that_are_left(options):
     def one_of_each(site):
         task = unlike.task(site, model=unlike.linear)
