@@ -1,5 +1,6 @@
-"""Networks on a coordinator, a keeper, devices and agents that are real processes."""
+"""Networks on a coordinator, a keeper, devices and agents over real TLS, most as real processes."""
 
+import asyncio
 from functools import partial
 
 import pytest
@@ -9,7 +10,11 @@ from safetensors.torch import save_file
 import splitfit as library
 import whole_batches
 from fleet import Fleet
+from meters import fleet_of
+from served import on_a_loop
 from splitfit.network import Network
+from splitfit_agent.membership.identity import Identity
+from splitfit_coordinator.fleet import attendance
 from splitfit_simulations.harness.processes import wait_until
 from splitfit_simulations.harness.waking import wake
 
@@ -101,3 +106,24 @@ def test_with_min_sites_training_goes_on_from_where_a_site_was_lost(daemons):
     assert trained.fit.site_names == ("s0", "s1", "s2")
     assert trained.fit.rows == len(whole_batches.pooled(range(3))[1])
     assert len(trained.history) == 5
+
+
+@on_a_loop
+async def test_python_trains_a_network_on_a_sample_of_devices(tmp_path, monkeypatch):
+    for pace in ("_IDLE", "_AT_WORK"):
+        monkeypatch.setattr(attendance, pace, getattr(attendance, pace)._replace(shortest=0.1))
+    async with fleet_of(tmp_path, devices=6) as meters:
+        for device in range(6):
+            meters.serve(f"d{device}", install={"net": partial(whole_batches.task, device)})
+
+        def train():
+            with library.connect(meters.hub) as analyst:
+                terms = {"rounds": 1, "local_steps": 1, "learning_rate": 0.5, "coverage": 1}
+                return library.network.train(analyst, "net", fleet="meters", sample=5, **terms)
+
+        with pytest.warns(UserWarning, match=r"not drawn, or not heard in time \(1\)"):
+            trained = await asyncio.to_thread(train)
+    names = [Identity.load(tmp_path / f"d{device}").name for device in range(6)]
+    expected = whole_batches.new_model()
+    whole_batches.train(expected, [list(map(names.index, trained.fit.site_names))], adam=False)
+    torch.testing.assert_close(trained.state_dict(), expected.state_dict(), atol=1e-5, rtol=0)
