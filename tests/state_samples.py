@@ -10,7 +10,7 @@ import json
 import shutil
 import tempfile
 import threading
-from contextlib import ExitStack, asynccontextmanager, closing, suppress
+from contextlib import ExitStack, asynccontextmanager, closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from unittest import mock
@@ -73,6 +73,12 @@ def of_installed(method, name, **more):
 def network(**more):
     training = Training(local_steps=2, seed=1, **more)
     return of_installed("network", "model", training=training, max_rounds=4)
+
+
+def private_network():
+    """Every row is in every batch, so that without noise nothing is drawn."""
+    training = Training(local_steps=1, fedavg=True, epsilon=3.0, batch_share=1.0)
+    return of_installed("private-network", "linear", training=training, max_rounds=4)
 
 
 def in_round(number):
@@ -156,6 +162,13 @@ OPEN = {
     "consensus": Job(of_installed("consensus", "problem", l1=0.1), stops_at=in_round(4)),
     "network": Job(network(), stops_at=in_round(5)),
     "fedavg": Job(network(fedavg=True, sample=2), THREE, in_round(5)),
+    "adam": Job(
+        network(coordinator_optimizer="adam", schedule="cosine", patience=9), stops_at=in_round(8)
+    ),
+    "momentum": Job(
+        network(coordinator_optimizer="momentum", fedavg=True, reply_bytes=4), stops_at=in_round(5)
+    ),
+    "private-network": Job(private_network(), stops_at=in_round(5)),
 }
 JOBS = ENDED | OPEN
 
@@ -187,8 +200,12 @@ def installed_at(site):
         rows = DataLoader(TensorDataset(x, (x[:, 0] > 0).long()), batch_size=12)
         return Task(model, rows, held_out=rows)
 
+    def linear():
+        whole = task()
+        return Task(whole.model[1], whole.train)
+
     bowl = Bowl(np.array([1.0 + place, 3.0 / (1 + place)]))
-    return {"problem": bowl, "market": Seat(bowl, lambda *_: None), "model": task}
+    return {"problem": bowl, "market": Seat(bowl, lambda *_: None), "model": task, "linear": linear}
 
 
 def file_of(folder, site):
@@ -196,9 +213,15 @@ def file_of(folder, site):
     return path
 
 
+@contextmanager
 def without_noise():
     """So that a private fit can be compared with another. It is charged all the same."""
-    return mock.patch("splitfit_agent.methods.private.noise._drawn", return_value=0)
+    of_dp_sgd = "splitfit_agent.methods.network.private.steps.with_noise"
+    with (
+        mock.patch("splitfit_agent.methods.private.noise._drawn", return_value=0),
+        mock.patch(of_dp_sgd, lambda sums, deviation: sums),
+    ):
+        yield
 
 
 @asynccontextmanager
@@ -240,8 +263,9 @@ def contents_of(folder):
     agents = {}
     for site in (path.stem for path in sorted((folder / "data").iterdir())):
         with closing(open_journal(folder / site)) as journal, closing(Ledger(folder / site)) as own:
-            audit = list(Audit(journal))
-            agents[site] = {"entries": len(audit), "first_entries": audit[:2], "spent": own.spent()}
+            audit, spent = list(Audit(journal)), own.spent()
+        agents[site] = {"entries": len(audit), "first_entries": audit[:2]}
+        agents[site] |= {"spent": spent.precision, "divergences": spent.divergences}
     last_rounds = {job: rounds[-1:] for job, rounds in history.items()}
     parts = {"members": members, "jobs": jobs, "last_rounds": last_rounds, "results": results}
     return json.loads(msgspec.json.encode(parts | {"agents": agents}))

@@ -129,7 +129,7 @@ class Policy(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
         if fewest < count and spec.samples and not self.allow_shrinking:
             raise PolicyError.of("allow_shrinking", "sampling leaves sites out of each sum")
         self._check_disclosure(spec)
-        if self.budget and spec.privacy and spec.privacy.honest > self.budget.honest:
+        if self.budget and spec.guarantee and spec.guarantee.honest > self.budget.honest:
             raise PolicyError.of("budget", f"--honest may be at most {self.budget.honest:g}")
 
     def check_fleet_job(self, sweep: Sweep) -> None:
@@ -171,7 +171,7 @@ class Policy(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
                 raise PolicyError.of(rule, reason)
         if spec.path is not None and spec.path.by_site and not self.allow_leave_one_out:
             raise PolicyError.of("allow_leave_one_out", "--cv sites shows each site's own sums")
-        if self.budget is not None and spec.privacy is None:
+        if self.budget is not None and spec.guarantee is None:
             raise PolicyError.of("budget", "every job needs --epsilon")
 
     def check_columns(self, coding: Coding) -> None:

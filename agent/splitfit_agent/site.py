@@ -12,6 +12,7 @@ from splitfit_agent.disclosure.classes import SiteStep, check_description
 from splitfit_agent.disclosure.names import check_names
 from splitfit_agent.files.data_file import DataFile
 from splitfit_agent.linear.device import choose_device
+from splitfit_agent.methods.private.accounts import cost_of, whole_cost
 from splitfit_agent.methods.table import HALVES, load
 from splitfit_agent.policy import ONE_OWNER, Policy
 from splitfit_agent.setup.workspace import Step, Workspace
@@ -23,7 +24,6 @@ from splitfit_core.arrays import Arrays, digest, without_defaults
 from splitfit_core.columns.coding import Description, quoted
 from splitfit_core.errors import InputError, SplitfitError
 from splitfit_core.fleet.sweeps import Sweep
-from splitfit_core.job import privacy
 from splitfit_core.job.public_columns import PublicColumns
 from splitfit_core.job.revision import REVISION
 from splitfit_core.job.rounds import Opening, Query, Request
@@ -180,17 +180,15 @@ class Site:
         return declared
 
     def _check_budget(self, job: str, spec: FitSpec) -> None:
-        if spec.privacy is not None and self._ledger is not None:
-            self._ledger.check(job, spec.privacy.precision(), self.policy)
+        if spec.guarantee is not None and self._ledger is not None:
+            self._ledger.check(job, whole_cost(spec), self.policy)
 
     def _paid_for(self, request: Request, values: Arrays, terms: int) -> Words:
         """The reply, with room for a sum of so many `terms`."""
         spec = request.spec
         # Even an error about the reply's range says something of it, so the charge comes first.
-        if spec.privacy is not None and self._ledger is not None:
-            whole = spec.privacy.precision()
-            cost = whole * privacy.share_of(request.query.step, spec.private_rounds)
-            self._ledger.charge(request.job, whole, cost, self.policy)
+        if spec.guarantee and self._ledger and (cost := cost_of(spec, request.query.step)):
+            self._ledger.charge(request.job, whole_cost(spec), cost, self.policy)
         return _pack(request.query.reply, values, terms)
 
     def _named_by(self, spec: FitSpec) -> object:

@@ -72,9 +72,11 @@ def spec_of(name: str, options: Mapping[str, Any], start: bytes = b"") -> "FitSp
     terms["start"] = digest(start)
     if chosen.get("fleet"):
         terms |= {"fedavg": True, "send_frozen": False}
+    if private := terms.get("epsilon") is not None:
+        terms["fedavg"] = True
     return FitSpec(
         target="",
-        method="network",
+        method="private-network" if private else "network",
         installed=name,
         training=Training(**terms),
         max_rounds=chosen.pop("rounds", None),

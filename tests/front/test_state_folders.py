@@ -213,7 +213,9 @@ def test_open_jobs_go_on_from_their_checkpoints_to_the_results_of_fresh_fits(sam
     # The open private job had reserved its whole cost, and no round is charged twice.
     for site, before in sample.contents["agents"].items():
         with closing(Ledger(sample.folder / site)) as ledger:
-            assert ledger.spent() == pytest.approx(before["spent"])
+            spent = ledger.spent()
+        assert spent.precision == pytest.approx(before["spent"])
+        assert spent.divergences == pytest.approx(before.get("divergences", ()))
 
 
 @on_a_loop

@@ -53,6 +53,8 @@ SCORE_HISTOGRAMS = Disclosure(
     "histograms of held-out scores, which can give away single rows", "allow_score_histograms"
 )
 NOISY_SUMS = Disclosure("sums with the noise of differential privacy")
+FIRST_WEIGHTS = Disclosure("a network's weights as they are installed, with no noise")
+ACCOUNTS = Disclosure("how much noise a job's options call for")
 OFFERS = Disclosure("what its trader would buy or sell, to which no limit on rows applies")
 
 # In an envelope, which another site reads.

@@ -140,7 +140,7 @@ def in_plain_words(
 
     barred = (each for each in dict.fromkeys(fields) if not each.allowed_by(policy))
     sums = "in sums, masked or not" if policy.allow_unmasked else "only in masked sums over sites"
-    idle = () if "network" in _allowed(policy) else ("models",)
+    idle = () if any(METHODS[name].runs_a_model for name in _allowed(policy)) else ("models",)
     sections = {
         "It answers these methods": [", ".join(methods) or "none"],
         "The coordinator reads, of this site by itself": allowed(described),
@@ -176,7 +176,7 @@ def _allowed(policy: Policy) -> Iterator[str]:
     for name, method in METHODS.items():
         needs = [getattr(policy, rule) for rule, _ in method.rules]
         needs.append(policy.methods is None or name in policy.methods)
-        needs.append(policy.budget is None or _is_private(name))
+        needs.append(policy.budget is None or method.private)
         if method.splits_columns:
             needs.append(policy.allow_revealing_target or policy.allow_revealing_columns)
         if "fleet" in method.needs.options:
@@ -188,9 +188,11 @@ def _allowed(policy: Policy) -> Iterator[str]:
 def _described(methods: list[str]) -> Iterator[Disclosure]:
     for each in DESCRIPTION.values():
         for name in methods:
-            if each is SETTINGS or (
-                not _is_private(name) and (each is SHAPES) == _is_installed(name)
-            ):
+            if _is_installed(name):
+                told = each is SHAPES
+            else:
+                told = each is not SHAPES and not METHODS[name].private
+            if told or each is SETTINGS:
                 yield each
     if methods:
         yield REFUSALS
@@ -198,7 +200,3 @@ def _described(methods: list[str]) -> Iterator[Disclosure]:
 
 def _is_installed(method: str) -> bool:
     return "installed" in METHODS[method].needs.options
-
-
-def _is_private(method: str) -> bool:
-    return "privacy" in METHODS[method].needs.options

@@ -32,6 +32,7 @@ from splitfit_core.fleet.seals import (
 from splitfit_core.fleet.sweeps import KeeperKey, Sweep
 from splitfit_core.job import privacy
 from splitfit_core.job.sums import Words
+from splitfit_core.masking.noise_shares import precision_of
 from splitfit_proto.transport.certificates import to_der
 from splitfit_state.database import StorageError
 from splitfit_state.folder import make_private
@@ -81,7 +82,7 @@ class Keeper:
             newcomers = 0 if _is_fresh(sweep) else sum(each.whole for each in named)
             detail = f"{_step(sweep)}: {len(named)} devices of {sweep.spec.fleet}"
             detail += f", {newcomers} of them new" * bool(newcomers) + ", again" * again
-            sent = "sum of masks" if sweep.spec.privacy is None else "noisy sum of masks"
+            sent = "noisy sum of masks" if sweep.noisy else "sum of masks"
             self._note(sweep, sent, sum(words.nbytes for words in shares.values()), detail)
             return shares
 
@@ -110,14 +111,15 @@ class Keeper:
         layout = layout_of(sweep)
         if not 1 <= sweep.began <= sweep.number < 2**63:
             raise SplitfitError("the sweep's number is not valid.")
-        if sweep.spec.privacy is not None:
+        if sweep.noisy:
+            steps = privacy.STEPS if sweep.spec.training is None else ("train",)
             noisy = privacy.reply_of(sum(field.size for field in layout.fields))
-            if not _is_fresh(sweep) or _step(sweep) not in privacy.STEPS or layout != noisy:
+            if not _is_fresh(sweep) or _step(sweep) not in steps or layout != noisy:
                 raise SplitfitError("a private job opens only fresh sums of its own noisy steps.")
 
     def _open(self, sweep: Sweep, named: Sequence[Seals]) -> tuple[Shares, bool]:
         """The answer, and whether it has been given before."""
-        job, private = sweep.job, sweep.spec.privacy is not None
+        job, private = sweep.job, sweep.noisy
         asked = digest(sweep.digest, [each.statement(sweep) for each in named])
         if (latest := self._memory.latest(job)) and sweep.number <= latest.sweep:
             if latest != (sweep.number, asked):
@@ -203,16 +205,16 @@ def _point(sweep: Sweep) -> bytes:
     """What the replies depend on. Their encoding, or an input beside z, makes no new question."""
     assert sweep.plan.query is not None
     inputs = sweep.plan.query.arrays
-    names = ["z"] if "z" in inputs else sorted(inputs)
+    names = [name for name in ("z", "parameters") if name in inputs] or sorted(inputs)
     # Adding zero turns −0 into 0.
     return digest(_step(sweep), [np.ravel(inputs[name]).astype(float) + 0.0 for name in names])
 
 
 def _noise(sweep: Sweep) -> Words:
     spec, layout = sweep.spec, layout_of(sweep)
-    assert spec.privacy is not None
-    precision = spec.privacy.precision() * privacy.share_of(_step(sweep), spec.private_rounds)
-    deviation = math.sqrt(noise_in_a_share(len(sweep.keepers)) / precision)
+    deviation = math.sqrt(noise_in_a_share(len(sweep.keepers)) / precision_of(spec, _step(sweep)))
+    if spec.training is not None:
+        deviation *= privacy.MOVE_SENSITIVITY
     return layout.pack(
         {"noisy": noise.added(np.zeros(layout.fields[0].size, object), deviation)}, 1
     )

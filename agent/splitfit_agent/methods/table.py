@@ -10,8 +10,10 @@ from importlib import import_module
 from typing import Any
 
 from splitfit_agent.disclosure.classes import (
+    ACCOUNTS,
     COUNTS,
     CURVATURE,
+    FIRST_WEIGHTS,
     GRADIENTS,
     HASHED_IDS,
     LOSSES,
@@ -146,6 +148,14 @@ _NETWORK = {
         classed(COUNTS, "rows", "classified", "correct") | classed(LOSSES, "loss", "overflows"),
     ),
 }
+_PRIVATE_NETWORK = {
+    "start": SiteStep(".network.private.steps:start", classed(FIRST_WEIGHTS, *_TENSORS, "frozen")),
+    "count": SiteStep(
+        ".network.private.steps:count",
+        {"noisy": NOISY_SUMS} | classed(ACCOUNTS, "noise_multiplier", "divergences"),
+    ),
+    "train": SiteStep(".network.private.steps:train", {"noisy": NOISY_SUMS}),
+}
 _SUMMARY_CELLS = SiteStep(".summary.steps:count_cells", classed(COUNTS, "spreads", "third_values"))
 _SUMMARY = SiteStep(
     ".summary.steps:answer",
@@ -193,6 +203,7 @@ HALVES = {
     "exchange": SiteHalf(_EXCHANGE, ".exchange.steps:describe"),
     "consensus": SiteHalf({"prox": _PROX}, ".own_problem.steps:describe"),
     "network": SiteHalf(_NETWORK, ".network.steps:describe"),
+    "private-network": SiteHalf(_PRIVATE_NETWORK, ".network.private.steps:describe"),
     "describe": SiteHalf(
         {"summary_cells": _SUMMARY_CELLS, "summary": _SUMMARY},
         ".summary.steps:describe",

@@ -196,7 +196,7 @@ class Store:
         )
         if written is None:
             return state
-        if spec.privacy is not None:
+        if spec.guarantee is not None:
             # Only the checkpoint knew how much of the job's ε its sites have released.
             raise SplitfitError(
                 f"the checkpoint of round {round} could not be read, and a private fit that began "

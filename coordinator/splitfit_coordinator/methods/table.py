@@ -40,6 +40,7 @@ HALVES = {
     "exchange": CoordinatorHalf(".exchange.method:Exchange"),
     "consensus": CoordinatorHalf(".own_problem.method:OwnProblems"),
     "network": CoordinatorHalf(".network.method:Trainer", outlasts_sites=True),
+    "private-network": CoordinatorHalf(".network.private:PrivateTrainer", stateless=True),
     "describe": CoordinatorHalf(".summary.method:Summarising"),
 }
 

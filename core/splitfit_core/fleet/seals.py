@@ -113,7 +113,7 @@ def unmask(sweep: Sweep, masked: Words, answers: Mapping[str, Shares]) -> Words:
         for second in others:
             apart = first.copy()
             layout.subtract(apart, second)
-            if sweep.spec.privacy is not None:
+            if sweep.noisy:
                 # The mean of two releases has half the noise of one.
                 halves = {name: value / 2 for name, value in layout.unpack(apart).items()}
                 layout.add(total, layout.pack(halves, 1))

@@ -9,6 +9,7 @@ from splitfit_core.arrays import Arrays, digest, without_defaults
 from splitfit_core.job.rounds import Answer, Query
 from splitfit_core.job.spec import FitSpec
 from splitfit_core.job.sums import Layout
+from splitfit_core.masking.noise_shares import precision_of
 
 FEWEST_DEVICES = 5
 """In any sum that is opened, and among the newcomers to a lasting sum."""
@@ -76,6 +77,12 @@ class Sweep(Struct, frozen=True, dict=True):
     began: int
     """The sweep that began the running sum: this one, if it is fresh."""
     keepers: tuple[KeeperKey, ...]
+
+    @property
+    def noisy(self) -> bool:
+        """Whether the keepers add noise to its sum."""
+        query = self.plan.query
+        return bool(self.spec.guarantee and query and precision_of(self.spec, query.step))
 
     @cached_property
     def digest(self) -> bytes:

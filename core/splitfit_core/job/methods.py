@@ -4,7 +4,7 @@ The agent and the coordinator each have a table under the same names, of where t
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from splitfit_core.job import pairings
@@ -55,6 +55,8 @@ class Method:
     # What it discloses.
     rules: tuple[tuple[str, str], ...] = ()
     """Each rule that a site's policy must have set, and why."""
+    private: bool = False
+    """All that it sends of the rows has the noise of differential privacy."""
     runs_a_model: bool = False
     """`installed` names a network, which the rule "models" must allow."""
     splits_columns: bool = False
@@ -71,6 +73,19 @@ _PRIVACY = Clause(("privacy",), "--epsilon, --delta and --bounds go with --metho
 _ID = Clause(("id",), "--split columns and --id go together")
 _COLUMNS = ("features", "drop")
 _INSTALLED = ("installed", "max_rounds")
+_NETWORK = Method(
+    title="network of {installed}",
+    needs=Clause(
+        ("installed", "training"),
+        "a network needs a model's name; see splitfit.network in Python",
+    ),
+    only=Clause((*_INSTALLED, "l1", "l2", "rho", "min_sites", "fleet", "coverage"), "a network"),
+    on_fleets=True,
+    own=Clause(("training",), '"training" is for a network'),
+    conflicts=pairings.of_plain_network,
+    runs_a_model=True,
+    groups=_sample,
+)
 
 METHODS = {
     "admm": Method(selectable=True, curvature=True),
@@ -99,7 +114,9 @@ METHODS = {
         pairs_all_sites=True,
         draws_secrets=("keys",),
     ),
-    "private": Method(needs=_PRIVACY, own=_PRIVACY, conflicts=pairings.of_private, on_fleets=True),
+    "private": Method(
+        needs=_PRIVACY, own=_PRIVACY, conflicts=pairings.of_private, on_fleets=True, private=True
+    ),
     "fleet": Method(
         needs=Clause(("fleet",), 'the method "fleet" needs --fleet'),
         conflicts=pairings.of_fleet,
@@ -131,21 +148,8 @@ METHODS = {
         ),
         only=Clause((*_INSTALLED, "l1", "l2", "tol"), "a consensus"),
     ),
-    "network": Method(
-        title="network of {installed}",
-        needs=Clause(
-            ("installed", "training"),
-            "a network needs a model's name; see splitfit.network in Python",
-        ),
-        only=Clause(
-            (*_INSTALLED, "l1", "l2", "rho", "min_sites", "fleet", "coverage"), "a network"
-        ),
-        on_fleets=True,
-        own=Clause(("training",), '"training" is for a network'),
-        conflicts=pairings.of_network,
-        runs_a_model=True,
-        groups=_sample,
-    ),
+    "network": _NETWORK,
+    "private-network": replace(_NETWORK, conflicts=pairings.of_private_network, private=True),
     "describe": Method(
         title="summary of the columns", only=Clause((*_COLUMNS, "categorical"), "a summary")
     ),

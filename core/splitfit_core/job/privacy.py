@@ -30,6 +30,10 @@ _COUNT_SHARE = 0.01
 MOVE_SENSITIVITY = 2
 """In clips. With other rows, or one row more, a device's move could be the opposite one."""
 
+KEPT_OF_A_CLIP, TALLY = 0.99, 0.125
+"""In clips: the longest gradient or move, and one more entry that counts it, since no error may say
+that training failed. Together they are shorter than 1 by far more than any rounding."""
+
 
 class Bound(Struct, frozen=True, omit_defaults=True):
     """What the analyst knows of a column without the data: its range, or else its levels."""
@@ -101,11 +105,11 @@ def count_reply() -> "Layout":
     return Layout((*scalars, fixed512("divergences", len(ORDERS))))
 
 
-def batch_reply(parameters: int) -> "Layout":
-    """For the steps of DP-SGD."""
+def training_reply(parameters: int, *, on_a_fleet: bool) -> "Layout":
+    """For a round of a private network: the parameters, and then the tally."""
     from splitfit_core.job.sums import Layout, fixed64
 
-    return Layout((fixed64("noisy", parameters),))
+    return reply_of(parameters + 1) if on_a_fleet else Layout((fixed64("noisy", parameters + 1),))
 
 
 def epsilon_of(precision: float, delta: float) -> float:

@@ -61,17 +61,17 @@ _cached_graph = lru_cache(maxsize=16)(Graph)
 
 def graph_of(job: str, sites: tuple[str, ...], spec: FitSpec) -> Graph:
     """Masks must stand as many colluders as a private job's noise is sized for."""
-    honest = 1.0 if spec.privacy is None else spec.privacy.honest
+    honest = 1.0 if spec.guarantee is None else spec.guarantee.honest
     colluding = _colluding(0.0 if spec.pairs_all_sites else honest)
     return _cached_graph(job, sites, spec.min_sites, colluding)
 
 
 def stands(spec: FitSpec, sites: int, honest: float) -> bool:
     """Whether a private job's graph also hides replies if only that share of sites is honest."""
-    assert spec.privacy is not None
+    assert spec.guarantee is not None
     built, needed = (
         sparse_parameters(sites, spec.min_sites is not None, _colluding(share))
-        for share in (spec.privacy.honest, honest)
+        for share in (spec.guarantee.honest, honest)
     )
     return built is None or (needed is not None and needed <= built)
 

@@ -1,9 +1,21 @@
-"""How much of a private sum's noise one site adds, when masks hide its reply among the others."""
+"""How much noise a private sum needs, and how much of it one site adds under the masks."""
 
 import math
 
+from splitfit_core.job.privacy import share_of
 from splitfit_core.job.spec import FitSpec
 from splitfit_core.masking.graph import stands
+
+
+def precision_of(spec: FitSpec, step: str) -> float:
+    """1/σ² of a sum's Gaussian noise, at sensitivity 1. DP-SGD's steps have other accounts."""
+    privacy = spec.guarantee
+    assert privacy is not None
+    if spec.training is None:
+        return privacy.precision() * share_of(step, spec.private_rounds)
+    if step == "start":  # A network's first weights owe nothing to the rows.
+        return 0.0
+    return privacy.precision() / spec.private_rounds if spec.fleet else privacy.count_precision()
 
 
 def noise_share(spec: FitSpec, sites: int, common: float, limit: float) -> float:

@@ -12,7 +12,7 @@ class NetworkPrivacy(Struct, frozen=True, kw_only=True):
     delta: float
     clip: float
     noise_multiplier: float
-    """The deviation that ε needs in each step's sum, in multiples of `clip`."""
+    """The deviation that ε needs in each step's sum, in clips. For a device, in double clips."""
     noise_added: float
     """The deviation that a sum had, which is more unless all who add noise are trusted."""
     steps: int

@@ -12,7 +12,6 @@ from splitfit.cli.flags.state_folder import State, default_state
 from splitfit.cli.terminal import tell
 from splitfit_core.errors import InputError
 from splitfit_core.job.declaration import FRACTION
-from splitfit_core.job.privacy import epsilon_of
 from splitfit_core.text import printable
 
 if TYPE_CHECKING:
@@ -43,7 +42,7 @@ def audit(
         if job is not None and not found:
             tell(f'warning: The record has no job "{job}".')
         if spent := ledger.spent():
-            epsilon = epsilon_of(spent, delta)
+            epsilon = spent.epsilon(delta)
             tell(f"private jobs have spent epsilon {epsilon:.4g} at delta {delta:g}")
 
 

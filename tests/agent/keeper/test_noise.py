@@ -152,7 +152,7 @@ def tables_of(devices, rows=400):
 
 def spent(kept, number):
     with closing(Ledger(kept.root / f"cars-{number}")) as ledger:
-        return epsilon_of(ledger.spent(), 1e-6)
+        return ledger.spent().epsilon(1e-6)
 
 
 def test_a_private_fit_on_changing_devices_is_near_the_pooled_one(kept):

@@ -191,11 +191,11 @@ def test_a_budget_is_kept_across_jobs_and_restarts(tmp_path):
         with closing(Ledger(tmp_path)) as ledger:
             run(site_with(ledger, budget), private_spec(), job)
     with closing(Ledger(tmp_path)) as ledger:
-        spent = ledger.spent()
+        spent = ledger.spent().precision
         assert 1.4 < epsilon_of(spent, 1e-6) < 1.5
         with pytest.raises(PolicyError, match='"budget"'):
             run(site_with(ledger, budget), private_spec(), "third")
-        assert ledger.spent() == spent
+        assert ledger.spent().precision == spent
 
 
 def test_a_job_of_exactly_the_budget_runs_once_whatever_its_name(tmp_path):

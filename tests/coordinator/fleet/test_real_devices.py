@@ -213,10 +213,10 @@ def test_a_private_reply_is_charged_once_however_often_it_is_asked_for(tmp_path)
             fleet.now += 1.0
             fleet.check_in(in_turn(fleet)())
             fleet.step()
-        assert ledger.spent() == 0
+        assert ledger.spent().precision == 0
         ask = fleet.fleets.ask(FLEET, first, fleet.now)
         for _ in range(3 * spec.private_rounds):
             assert fleet.device(first).answer(ask).masked is not None
         fit(fleet, in_turn(fleet))
-        assert ledger.spent() == pytest.approx(spec.privacy.precision())
+        assert ledger.spent().precision == pytest.approx(spec.privacy.precision())
         ledger.close()

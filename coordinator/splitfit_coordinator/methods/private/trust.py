@@ -20,8 +20,8 @@ class Trust(Struct, frozen=True):
     @staticmethod
     def among(spec: FitSpec, descriptions: Mapping[str, Description]) -> "Trust | None":
         """Each site is safe whatever is chosen here, so the choice is for the least noise."""
-        assert spec.privacy is not None
-        asked = spec.privacy.honest
+        assert spec.guarantee is not None
+        asked = spec.guarantee.honest
         limit_of = {
             site: each.max_honest
             for site, each in descriptions.items()
