@@ -29,7 +29,10 @@ class Weights(NamedTuple):
                 "this is not a whole safetensors file; safetensors.torch.save_model writes one."
             ) from None
         except KeyError as error:
-            raise InputError(f"it has tensors of type {error}; save them as float32.") from None
+            raise InputError(
+                f"it has tensors of type {error}; save them as float32, or if they are frozen "
+                "leave them out."
+            ) from None
 
 
 def digest(data: bytes) -> str:

@@ -77,6 +77,20 @@ def test_a_tie_needs_one_name_and_frozen_weights_must_be_the_sites_own(path, sen
         train(sites(model=tied), start=path)
 
 
+def test_a_frozen_tensor_of_a_type_that_numpy_lacks_must_be_left_out(path):
+    def halved():
+        model = deep()
+        model.unused = nn.Parameter(torch.ones(2).bfloat16(), requires_grad=False)
+        return model
+
+    train = partial(network.train, sites(model=halved), rounds=1, send_frozen=False, start=path)
+    save_model(halved().float(), path)
+    with pytest.raises(InputError, match='"unused" is frozen at the sites as bfloat16, so leave'):
+        train()
+    save_model(deep(), path)
+    assert list(train().left_out) == ["unused"]
+
+
 def test_every_fault_of_a_file_is_named_at_once(path):
     faulty = {"0.weight": torch.ones(9, 4), "0.bias": torch.ones(8) / 0, "other": torch.ones(1)}
     save_file(faulty | {"2.bias": torch.ones(3, dtype=int)}, path)

@@ -43,6 +43,8 @@ def _faults(tensor: TensorSpec, saved: Weights) -> Iterator[str]:
     digests = {saved.left_out[each] for each in _names(tensor) if each in saved.left_out}
     if shapes := [each.shape for each in given if each.shape != tensor.shape]:
         yield f"{name} has shape {list(shapes[0])}, and at the sites {list(tensor.shape)}"
+    elif frozen and given and tensor.dtype not in np.sctypeDict:
+        yield f"{name} is frozen at the sites as {tensor.dtype}, so leave it out of the file"
     elif frozen:
         digests |= {hashlib.sha256(each.astype(tensor.dtype).data).hexdigest() for each in given}
         if tensor.size and digests - {tensor.fingerprint}:
