@@ -5,9 +5,7 @@ from collections.abc import Mapping
 from typing import Self
 
 import numpy as np
-from msgspec import Struct, field
 from msgspec.structs import replace
-from numpy.typing import NDArray
 
 from splitfit_coordinator.methods.network import (
     agreement,
@@ -19,16 +17,16 @@ from splitfit_coordinator.methods.network import (
     scoring,
 )
 from splitfit_coordinator.methods.network.aggregator import Aggregator
-from splitfit_coordinator.methods.network.divergence import Watch
 from splitfit_coordinator.methods.network.scales import Scales
+from splitfit_coordinator.methods.network.state import TrainerState
 from splitfit_core.arrays import Arrays
 from splitfit_core.columns.coding import Coding, Description, quoted
-from splitfit_core.columns.tensors import MOVING, TensorSpec, length
+from splitfit_core.columns.tensors import MOVING, length
 from splitfit_core.errors import InputError, SplitfitError
 from splitfit_core.job.rounds import Answer, Query
 from splitfit_core.job.spec import FitSpec
 from splitfit_core.job.sums import Layout, blocks, fixed512
-from splitfit_core.job.training import DEFAULT_ROUNDS, DIVERGED_MOVE, Training
+from splitfit_core.job.training import DIVERGED_MOVE
 from splitfit_core.results.model import Progress
 from splitfit_core.results.network import HeldOut, NetworkResult, Status
 from splitfit_core.results.weights import digest
@@ -39,31 +37,7 @@ _DEFAULT_PULL = 0.1
 Next = Query | NetworkResult
 
 
-class Trainer(Struct, tag=True):
-    """The model is in the open round's query and nowhere else, so a checkpoint holds it once."""
-
-    spec: FitSpec
-    sites: tuple[str, ...]
-    tensors: tuple[TensorSpec, ...]
-    without_held_out: tuple[str, ...]
-    rho: float
-    aggregator: Aggregator = field(name="consensus")
-    frozen: NDArray[np.uint32]
-    rows: float = 0.0
-    trained: int = 0
-    withholding: tuple[str, ...] = ()
-    """Those of `without_held_out` that do hold rows out, but too few."""
-    joining: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
-    """For the result."""
-    scales: Scales | None = None
-    saved: Arrays | None = None
-    """The analyst's weights, until they take the place of the sites' first."""
-    best: scoring.Best | None = None
-    watch: Watch = field(default_factory=Watch)
-    residuals: tuple[float, float] = (0.0, 0.0)
-    """Of the last round of training."""
-
+class Trainer(TrainerState, tag=True):
     @classmethod
     def begin(cls, spec: FitSpec, descriptions: Mapping[str, Description]) -> Self:
         terms, sites = spec.training, tuple(sorted(descriptions))
@@ -86,15 +60,6 @@ class Trainer(Struct, tag=True):
         trainer.scales = Scales.of(spec, tensors, len(sites))
         trainer.warnings += tuple(agreement.warnings(descriptions))
         return trainer
-
-    @property
-    def terms(self) -> Training:
-        assert self.spec.training is not None
-        return self.spec.training
-
-    @property
-    def rounds(self) -> int:
-        return self.spec.max_rounds or DEFAULT_ROUNDS
 
     def start_from(self, weights: bytes) -> None:
         if digest(weights) != self.terms.start:

@@ -1,24 +1,21 @@
 """The trained network, with what its analyst should know of it."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from splitfit_coordinator.methods.network import first_weights
+from splitfit_coordinator.methods.network.state import TrainerState
 from splitfit_core.arrays import Arrays
 from splitfit_core.columns.coding import quoted
 from splitfit_core.columns.tensors import MOVING, split
 from splitfit_core.results.network import HeldOut, NetworkReport, NetworkResult
 
-if TYPE_CHECKING:
-    from splitfit_coordinator.methods.network.method import Trainer
-
 # A reply then holds no gradient under 1e-5.
 _LEAST_REACH = 1e-6
 
 
-def result(trainer: "Trainer", model: Arrays, held_out: HeldOut | None) -> NetworkResult:
+def result(trainer: TrainerState, model: Arrays, held_out: HeldOut | None) -> NetworkResult:
     report = NetworkReport(
         rounds=trainer.trained,
         rows=int(trainer.rows),
@@ -37,7 +34,7 @@ def result(trainer: "Trainer", model: Arrays, held_out: HeldOut | None) -> Netwo
     )
 
 
-def _state_dict(trainer: "Trainer", model: Arrays) -> Arrays:
+def _state_dict(trainer: TrainerState, model: Arrays) -> Arrays:
     runs = [each for role in MOVING for each in split(trainer.tensors, role, model[role])]
     if trainer.terms.send_frozen:
         for tensor, pieces in split(trainer.tensors, "frozen", trainer.frozen):
@@ -49,7 +46,7 @@ def _state_dict(trainer: "Trainer", model: Arrays) -> Arrays:
     }
 
 
-def _warnings(trainer: "Trainer") -> Iterator[str]:
+def _warnings(trainer: TrainerState) -> Iterator[str]:
     matrices = any(each.role == "parameters" and len(each.shape) > 1 for each in trainer.tensors)
     if (trainer.spec.l1 or trainer.spec.l2) and not matrices:
         yield (
