@@ -99,9 +99,7 @@ def train(workspace: Workspace, request: Request, state: Arrays) -> tuple[Arrays
     distance = float(torch.from_numpy(moves["parameters"]).norm())
     if not (np.isfinite(loss) and distance < DIVERGED_MOVE):
         if "overflows" in (layout := request.query.reply):
-            return state, {
-                each.name: np.full(each.shape, np.nan, np.float32) for each in layout.fields
-            }
+            return state, {each.name: np.broadcast_to(np.nan, each.shape) for each in layout.fields}
         raise InputError("training diverged; lower the learning rate, or check its rows for NaN.")
     share = learner.rows / float(inputs["rows"])
     sent = encode(request.query, learner.tensors.specs, moves.pop("parameters"), share, state, draw)

@@ -17,8 +17,15 @@ from ports import reserved_address
 from served import beside_agents, on_a_loop
 from splitfit import network
 from splitfit.remote.connection import Connection
+from splitfit_agent.policy import ONE_OWNER
+from splitfit_agent.site import Site
 from splitfit_coordinator.daemon.coordinator import running_coordinator
-from splitfit_core.errors import InputError
+from splitfit_coordinator.fit import Fit
+from splitfit_core.arrays import from_bytes, to_bytes
+from splitfit_core.errors import InputError, SplitfitError
+from splitfit_core.job.rounds import Opening, Request
+from splitfit_core.job.spec import FitSpec
+from splitfit_core.job.training import Training
 from splitfit_simulations.harness.thin_link import thin_link
 
 by_digest = partial(network.train, send_frozen=False, rounds=2, local_steps=2, seed=0)
@@ -203,3 +210,28 @@ def test_dict_batches_need_labels_and_a_loss():
         by_digest(sites_of_dicts(key="label"))
     with pytest.raises(InputError, match='no "loss" for a dict batch; give the Task a loss'):
         by_digest(sites_of_dicts(model=Silent))
+
+
+def test_a_site_that_restarts_goes_on_only_with_the_same_frozen_weights():
+    factories, terms = sites(), Training(send_frozen=False, local_steps=2, seed=0)
+    spec = FitSpec(target="", method="network", installed="model", max_rounds=2, training=terms)
+
+    def restarted(name, factory):
+        return Site(name, None, "cpu", ONE_OWNER, installed={"model": factory})
+
+    opening, descriptions, records = Opening("local", 1, tuple(factories), spec), {}, {}
+    for name, factory in factories.items():
+        descriptions[name], records[name] = restarted(name, factory).describe(opening, None)
+    fit, result = Fit.begin(spec, descriptions), None
+    while result is None:
+        fit = from_bytes(to_bytes(fit), Fit)
+        query = fit.queries[fit.round]
+        request = Request("local", fit.round, 1, fit.sites, spec, query, fit.answered.get("a"))
+        total = query.reply.zeros()
+        with pytest.raises(SplitfitError, match=r"has changed since|or frozen values"):
+            restarted("a", sites(partial(Pretrained, version=1))["a"]).answer(request, records["a"])
+        for name, factory in factories.items():
+            records[name] = restarted(name, factory).answer(request, records[name])
+            query.reply.add(total, records[name].reply)
+        result = fit.advance(query.reply.unpack(total), fit.round)
+    assert_same(result, by_digest(factories))
