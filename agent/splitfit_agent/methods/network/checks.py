@@ -72,7 +72,7 @@ class _Trial:
         """The floating-point buffers that a step changes."""
 
     def run(self) -> None:
-        learner, batches, classes = self._learner, [], None
+        learner, batches, classes = self._learner, list[Any](), None
         with self._trying("its DataLoader"):
             for batch in islice(learner.epoch(), min(self._terms.local_steps, _MOST_BATCHES)):
                 batches.append([None, calling.target_of(batch)] if batches else batch)
@@ -80,8 +80,9 @@ class _Trial:
             with self._trying("its model"):
                 classes = self._step(batches[0])
         with self._trying("its DataLoader"):
-            for _, target in batches[1:] if classes else ():
-                calling.check_range(target, classes or 0)
+            if classes:
+                for _, target in batches[1:]:
+                    calling.check_range(target, classes)
         with self._trying("its optimizer, which is given no closure,"):
             if learner.task.optimizer and (parameters := learner.tensors.trainable()):
                 for each in parameters:

@@ -1,26 +1,22 @@
 """The round that collects the sites' first weights, and counts their rows."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from splitfit_coordinator.methods.network import replies
+from splitfit_coordinator.methods.network.state import TrainerState
 from splitfit_core.arrays import Arrays
 from splitfit_core.columns.coding import Coding
 from splitfit_core.columns.tensors import stamp
 from splitfit_core.job.rounds import Answer, Query
 from splitfit_core.job.sums import Field, Layout, blocks, fixed512, read_fixed64
 
-if TYPE_CHECKING:
-    from splitfit_coordinator.methods.network.method import Trainer
-
-
 # Below this, sending frozen weights once is not worth a warning.
 _MANY_FROZEN_BYTES = 16 * 2**20
 
 
-def query(trainer: "Trainer") -> Query:
+def query(trainer: TrainerState) -> Query:
     vectors, rows = replies.vectors(trainer.tensors), fixed512("rows")
     if not trainer.terms.send_frozen:
         return Query(
@@ -30,7 +26,7 @@ def query(trainer: "Trainer") -> Query:
     return Query("start", Coding(()), {}, Layout((*vectors, frozen, rows)))
 
 
-def read(trainer: "Trainer", answer: Answer) -> Arrays:
+def read(trainer: TrainerState, answer: Answer) -> Arrays:
     """The mean of the sites' models. The trainer is given the rows and the frozen weights."""
     sums, count = answer.sums, len(answer.sites)
     trainer.rows = float(sums["rows"])
@@ -44,7 +40,7 @@ def read(trainer: "Trainer", answer: Answer) -> Arrays:
     return model
 
 
-def left_out(trainer: "Trainer") -> dict[str, str]:
+def left_out(trainer: TrainerState) -> dict[str, str]:
     return {
         name: tensor.fingerprint
         for tensor in trainer.tensors
@@ -53,7 +49,7 @@ def left_out(trainer: "Trainer") -> dict[str, str]:
     }
 
 
-def warnings(trainer: "Trainer") -> Iterator[str]:
+def warnings(trainer: TrainerState) -> Iterator[str]:
     if trainer.frozen.nbytes > _MANY_FROZEN_BYTES:
         yield (
             f"Every site sent {trainer.frozen.nbytes / 2**20:.0f} MiB of frozen weights. With "
