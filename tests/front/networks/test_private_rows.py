@@ -217,6 +217,15 @@ def test_the_first_weights_do_not_tell_how_many_rows_were_shuffled():
     assert np.array_equal(first, second)
 
 
+def test_a_factory_keeps_its_own_seed():
+    def seeded_model():
+        torch.manual_seed(5)
+        return blobs.make_model()
+
+    learner = summed(partial(task_of, *blobs.rows(0, 2), seeded_model))[1]
+    assert learner.model[0].weight.equal(seeded_model()[0].weight)
+
+
 def test_no_row_causes_a_refusal_and_rows_that_fail_are_told_of_through_the_noise(caplog):
     x, y = blobs.rows(0, 300)
     tasks = {

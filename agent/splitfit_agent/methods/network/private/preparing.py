@@ -46,11 +46,13 @@ def _rewinding(factory: Callable[[], object]) -> Callable[[], object]:
     """Rows that are shuffled before the model is made would leave their count in its weights."""
 
     def rewound() -> object:
-        states, thread = [torch.get_rng_state()], threading.get_ident()
+        waiting = {threading.get_ident()}
 
         def at_the_first_parameter(*_: object) -> None:
-            if states and threading.get_ident() == thread:
-                torch.set_rng_state(states.pop())
+            if threading.get_ident() in waiting:
+                waiting.clear()
+                # The job's seed, unless the factory has set its own.
+                torch.default_generator.manual_seed(torch.initial_seed())
 
         with register_module_parameter_registration_hook(at_the_first_parameter):
             return factory()
