@@ -80,6 +80,7 @@ def test_bad_requests_write_nothing(tmp_path):
     assert "site-3" in compose(tmp_path, 3, "--force").read_text()
 
 
+@pytest.mark.long
 def test_the_services_run_as_processes_and_fit_the_pooled_model(tmp_path):
     with Composed(compose(tmp_path / "project", 2), tmp_path / "run") as composed:
         assert "has not started" in composed.complaint("coordinator")

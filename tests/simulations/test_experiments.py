@@ -80,6 +80,7 @@ def test_the_group_lasso_matches_cvxpy(small):
     assert found.fitted.any()
 
 
+@pytest.mark.long
 def test_every_method_nears_the_pooled_fit_but_fedavg_with_local_steps(small):
     gaps = {name: curve.gaps[-1] for name, curve in small(comparison).curves.items()}
     assert min(gaps.values()) > -1e-12
@@ -100,6 +101,7 @@ def test_traffic_counts_every_site():
     np.testing.assert_array_equal(traffic(4), 2 * traffic(2))
 
 
+@pytest.mark.long
 def test_two_ranks_fit_the_pooled_lasso(tmp_path):
     def run(*command):
         return subprocess.run(command, cwd=tmp_path, check=True, stdout=subprocess.PIPE, text=True)

@@ -25,6 +25,7 @@ def at_round(round, spec=SPEC):
     return federation
 
 
+@pytest.mark.long
 def test_every_schedule_of_faults_ends_with_the_fault_free_model():
     wrong, faults = try_schedules(range(40))
     assert wrong == []

@@ -87,6 +87,7 @@ def test_bad_options_are_refused(arguments, reason, capsys):
     assert reason in capsys.readouterr().err
 
 
+@pytest.mark.long
 def test_a_fit_with_faults_is_the_fault_free_fit_of_the_sites_that_stayed(tmp_path, capsys):
     data, plot = write_site(tmp_path / "all.csv", seed=0, rows=200), tmp_path / "plot.png"
     options = "--target ill --loss logistic --sites 4 --stragglers 1 --delay 0.05"
@@ -112,6 +113,7 @@ def test_the_fault_free_fit_does_not_depend_on_the_callers_threads():
     assert models[0].coefficients == models[1].coefficients
 
 
+@pytest.mark.long
 def test_a_simulated_fleet_reports_each_sweep(tmp_path, capsys):
     random = np.random.default_rng(0)
     x = random.normal(size=(200, 2))

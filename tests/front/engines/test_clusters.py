@@ -74,6 +74,7 @@ def test_ranks_pass_letters_round_a_ring():
     [("", "b.csv"), ("1,2,3,label\n1e200,0,0,1\n", 'site "b": column "1" is too large')],
     ids=["reading", "in a round"],
 )
+@pytest.mark.long
 def test_a_failure_on_one_rank_ends_all_with_its_message(second_file, message):
     Path("b.csv").write_text(second_file)
     ended = run("mpi", *FIT)
@@ -197,6 +198,7 @@ def by_columns():
 @pytest.mark.parametrize(
     ("job", "precision"), [({"sites": FILES}, 1e-9), (by_columns(), 1e-4)], ids=["rows", "columns"]
 )
+@pytest.mark.long
 def test_killed_workers_cost_time_and_not_the_answer(job, precision, cluster):
     killed = []
 
@@ -227,6 +229,7 @@ def test_a_local_worker_is_not_held_to_a_share_of_the_memory():
     assert set(limits.values()) == {None}
 
 
+@pytest.mark.long
 def test_ctrl_c_stops_a_local_cluster_without_a_traceback():
     Path("slow.py").write_text(
         "import splitfit, threading\n"
