@@ -1,9 +1,10 @@
 """A line for each round, while a job runs."""
 
 import time
+from collections.abc import Iterable
 
 from splitfit.cli.terminal import tell
-from splitfit_core.results.learning_curve import LearningCurve
+from splitfit_core.results.learning_curve import LearningCurve, Point
 from splitfit_core.results.model import Progress
 
 _ROUNDS_ALL_SHOWN = 50
@@ -37,23 +38,27 @@ class TrainingLines:
     def __call__(self, progress: Progress) -> None:
         point, now = self._curve.add(progress), time.monotonic()
         if not self._last_shown:
-            spent = "" if point.epsilon is None else "epsilon"
-            _tell_row("round", "training loss", "held-out loss", "accuracy", spent)
+            _tell_row("round", _cells(point).keys())
         elif point.round > _ROUNDS_ALL_SHOWN and now < self._last_shown.get(progress.step, 0) + 1:
             return
         self._last_shown[progress.step] = now
-        _tell_row(
-            str(point.round),
-            _cell(point.training_loss, "#.6g"),
-            _cell(point.held_out_loss, "#.6g"),
-            _cell(point.held_out_accuracy, ".2%"),
-            "" if point.epsilon is None else f"{point.epsilon:#.4g}",
-        )
+        _tell_row(str(point.round), _cells(point).values())
+
+
+def _cells(point: Point) -> dict[str, str]:
+    """By heading. A private job releases no loss."""
+    if point.epsilon is not None:
+        return {"epsilon": _cell(point.epsilon, "#.4g")}
+    return {
+        "training loss": _cell(point.training_loss, "#.6g"),
+        "held-out loss": _cell(point.held_out_loss, "#.6g"),
+        "accuracy": _cell(point.held_out_accuracy, ".2%"),
+    }
 
 
 def _cell(value: float | None, form: str) -> str:
     return "-" if value is None else format(value, form)
 
 
-def _tell_row(*cells: str) -> None:
-    tell("{:>5}  {:>13}  {:>13}  {:>8}  {:>8}".format(*cells).rstrip())
+def _tell_row(round: str, cells: Iterable[str]) -> None:
+    tell(f"{round:>5}" + "".join(f"{cell:>15}" for cell in cells))

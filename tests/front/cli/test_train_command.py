@@ -23,7 +23,7 @@ from splitfit import network
 from splitfit.cli.running import progress as lines
 from splitfit.inputs import training
 from splitfit.outputs.event_log import EventLog
-from splitfit_core.results.model import Progress
+from splitfit_core.results.model import FleetReport, Progress
 from splitfit_core.results.network import NetworkReport, NetworkResult
 from splitfit_simulations.harness.deployment import Deployment
 
@@ -156,7 +156,7 @@ async def test_a_job_that_diverges_or_is_cancelled_fails_and_writes_nothing(spli
         assert (await command("cancel", job)).status == 0
         cancelled = await command("result", job, "--out", "no")
         unknown = await command("train", "scans", "--out", "no")
-    assert diverged.status != 0 and "diverge" in diverged.err
+    assert diverged.status == 2 and "diverge" in diverged.err
     assert cancelled.status == 1 and "was cancelled" in cancelled.err
     assert unknown.status == 2 and '"scans"' in unknown.err
     assert not Path("no").exists()
@@ -235,9 +235,40 @@ def test_a_private_job_shows_and_logs_what_it_has_spent(tmp_path, capsys):
         for each in (a_round(2, epsilon=0.5), a_round(3, epsilon=0.75)):
             show(each)
             log.add(each)
-    last_cells = [line.split()[-1] for line in capsys.readouterr().err.splitlines()]
-    assert last_cells == ["epsilon", "0.5000", "0.7500"]
+    assert capsys.readouterr().err.split() == ["round", "epsilon", "1", "0.5000", "2", "0.7500"]
     assert logged(tmp_path / log.run) == {"privacy/epsilon": [(1, 0.5), (2, 0.75)]}
+
+
+@pytest.mark.long
+@on_a_loop
+async def test_a_private_job_says_what_it_protects_wherever_it_is_shown(splitfit):
+    async with commands(splitfit) as command:
+        words = "--rounds", 2, "--epsilon", 2, "--delta", 1e-5, "--batch-share", 0.5
+        trained = await command(*TRAIN, *words, "--out", "net", "--tensorboard", "runs")
+    assert trained.status == 0, trained.err
+    privacy = network.Network.load("net").privacy
+    assert re.search(r"privacy +epsilon (2|1\.99\d), delta 1e-05, for each row", trained.out)
+    assert re.search(r"rows +about \d+", trained.out) and privacy.trusts in trained.out
+    assert splitfit("inspect", "net").out.startswith(trained.out)
+    [run] = Path("runs").iterdir()
+    [(tag, spent)] = logged(run).items()
+    assert (tag, spent[-1]) == ("privacy/epsilon", (2, pytest.approx(privacy.epsilon)))
+
+    assert splitfit("report", "net").status == 0
+    page = Path("net.html").read_text()
+    assert "δ = 1e-05, for each row" in page and "no added noise" not in page
+    assert re.findall("<figcaption>(.*)</", page) == ["Privacy spent"]
+
+
+def test_a_fleets_summary_counts_the_devices_that_were_left_out(splitfit):
+    fleet = FleetReport(name="phones", covered=6, enrolled=9, live=8, left_out={"refused": 3})
+    report = NetworkReport(rounds=2, rows=360, sites=6, site_names=tuple("abcdef"), fleet=fleet)
+    spec = training.spec_of("blobs", {"fleet": "phones"})
+    network.Network(NetworkResult(options=spec, fit=report)).save("net")
+    shown = " ".join(splitfit("inspect", "net").out.split())
+    assert 'rows about 360 devices 6 of 9 in "phones" (8 live) devices left out refused 3' in shown
+    assert splitfit("report", "net").status == 0
+    assert "<dt>Left out: refused</dt><dd>3</dd>" in Path("net.html").read_text()
 
 
 @pytest.mark.long
