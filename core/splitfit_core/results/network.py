@@ -49,6 +49,11 @@ class NetworkReport(BaseReport, frozen=True, kw_only=True):
     """A job of the first release's options says so only here: its analyst knows no other status."""
 
     @property
+    def outcome(self) -> Status:
+        """The status to show to people."""
+        return "diverged" if self.diverged else self.status
+
+    @property
     def stopped_short(self) -> bool:
         return self.diverged or super().stopped_short
 
