@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from splitfit_core.arrays import Array
 
-# In clips. The last bits of a float can tell what it was added to (Mironov 2012).
+# In clips. The last bits of a float can tell what it was added to.
 _GRID = 2.0**-20
 
 
@@ -20,7 +20,7 @@ def poisson_sample(rows: int, share: float) -> NDArray[np.intp]:
 
 def with_noise(sums: Array, deviation: float) -> Array:
     """An exact sampler would take longer than the training."""
-    # The tail of one draw has gaps, which a second fills (Holohan and Braghin 2021).
+    # The tail of one draw has gaps, which a second fills.
     uniform = torch.from_numpy((_integers(2 * len(sums)) + 0.5) / 2**52)
     noise = torch.special.ndtri(uniform).view(2, -1).sum(0).numpy() * (deviation / math.sqrt(2))
     noisy: Array = np.rint((sums + noise) / _GRID) * _GRID
