@@ -9,7 +9,7 @@ def summary(network: NetworkResult) -> str:
     fit, held_out = network.fit, network.held_out
     left_out = f", and {len(network.left_out)} frozen that are left out" * bool(network.left_out)
     rows = [
-        ("status", fit.status),
+        ("status", fit.outcome),
         ("model", network.options.installed),
         ("tensors", f"{len(network.tensors)}{left_out}"),
         ("rounds", f"{fit.rounds}{' (stopped early)' * fit.stopped_early}"),

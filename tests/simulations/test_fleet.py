@@ -113,7 +113,6 @@ def test_the_fault_free_fit_does_not_depend_on_the_callers_threads():
     assert models[0].coefficients == models[1].coefficients
 
 
-@pytest.mark.long
 def test_a_simulated_fleet_reports_each_sweep(tmp_path, capsys):
     random = np.random.default_rng(0)
     x = random.normal(size=(200, 2))

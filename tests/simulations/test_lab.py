@@ -28,6 +28,7 @@ def machine_left_alone():
     assert network() == before
 
 
+@pytest.mark.long
 def test_a_fit_over_bad_links_ends_with_the_fault_free_model(machine_left_alone, tmp_path):
     # Slow links leave time in which the partition still finds the fit running.
     done = run(*LAB, "--delay-ms", 100, "--partition", 1, "--packet-loss", 5, cwd=tmp_path)

@@ -250,7 +250,7 @@ class Store:
 def _shortfall(result: Result) -> str:
     """In a list of jobs, "done" alone would pass a network that diverged for a success."""
     if isinstance(result, NetworkResult) and result.fit.stopped_short:
-        return f'stopped short, with status "{result.fit.status}"'
+        return f'stopped short, with status "{result.fit.outcome}"'
     return ""
 
 

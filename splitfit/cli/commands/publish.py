@@ -16,12 +16,14 @@ def publish(
 ) -> None:
     """Send a job's model or network to a fleet's devices. Publish an earlier job to roll back."""
     from splitfit.remote.connection import Connection
+    from splitfit_core.results.network import NetworkReport
 
     with Connection(analyst_folder(state)) as connection:
         status = connection.publish(job, fleet)
         report = connection.result(job).fit
     if report.stopped_short:
-        tell(f'warning: The model\'s fit stopped short, with status "{report.status}".')
+        outcome = report.outcome if isinstance(report, NetworkReport) else report.status
+        tell(f'warning: The model\'s fit stopped short, with status "{outcome}".')
     tell(
         f'Published job {job} to "{fleet}". Devices that have it: {status.up_to_date:,} of '
         f"{status.enrolled:,}. The others get it when they next check in."

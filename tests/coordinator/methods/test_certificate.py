@@ -35,7 +35,8 @@ def claims(seed):
 
 def test_the_gap_is_not_below_the_true_one_in_the_first_cases():
     gaps = [(gap, true_gap) for seed in SEEDS[:15] for _, gap, true_gap in claims(seed)]
-    assert gaps and all(gap >= true_gap for gap, true_gap in gaps)
+    assert gaps
+    assert all(gap >= true_gap for gap, true_gap in gaps)
 
 
 @pytest.mark.long

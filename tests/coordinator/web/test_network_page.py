@@ -69,14 +69,17 @@ async def test_the_page_draws_each_round_and_does_not_call_a_diverged_job_done()
         ended, overview = await get(address), await get(address.partition("jobs")[0])
     losses = [each["objective"] for each in history if each["step"] != "score"]
     scores = [each["held_out_accuracy"] for each in history if each["step"] == "score"]
-    assert points(live) == [len(scores), len(scores), len(losses)] and len(losses) > len(scores) > 1
+    assert points(live) == [len(scores), len(scores), len(losses)]
+    assert len(losses) > len(scores) > 1
     assert tiles(live)["Rounds trained"] == str(len(losses))
     assert float(tiles(live)["Training loss"]) == pytest.approx(losses[-1], rel=1e-3)
     assert tiles(live)["Held-out accuracy"] == f"{scores[-1]:.2%}"
 
-    assert tiles(ended)["Status"] == "diverged" and ">best</text>" in ended
+    assert tiles(ended)["Status"] == "diverged"
+    assert ">best</text>" in ended
     for page in (ended, overview):
-        assert ">stopped short</span>" in page and ">done</span>" not in page
+        assert ">stopped short</span>" in page
+        assert ">done</span>" not in page
 
 
 @pytest.mark.long

@@ -2,6 +2,7 @@
 
 import asyncio
 import inspect
+import itertools
 import os
 import re
 import subprocess
@@ -92,11 +93,12 @@ def test_the_flags_are_the_keywords_of_train(splitfit):
 )
 def test_bad_flags_are_refused_by_name(splitfit, words, error):
     refused = splitfit("train", "blobs", *words)
-    assert refused.status == 2 and error in refused.err
+    assert refused.status == 2
+    assert error in refused.err
 
 
 @on_a_loop
-async def test_a_detached_job_gives_what_a_followed_one_does(splitfit):
+async def test_a_detached_job_gives_what_a_followed_one_does(splitfit, tmp_path):
     async with commands(splitfit) as command:
         words = *TRAIN, "--rounds", 6, "--score-every", 2
         followed = await command(*words, "--out", "now.safetensors", "--tensorboard", "runs")
@@ -113,7 +115,7 @@ async def test_a_detached_job_gives_what_a_followed_one_does(splitfit):
     assert re.findall(r"^ +(\d) +[\d.]+ +- +-$", followed.err, re.M) == list("123456")
     assert re.findall(r"^ +(\d) +- +[\d.]+ +[\d.]+%$", followed.err, re.M) == list("0246")
 
-    first, second = map(logged, Path("runs").iterdir())
+    first, second = map(logged, (tmp_path / "runs").iterdir())
     assert first == second == logged(Path("runs", job))
     assert [round for round, _ in first["loss/training"]] == [1, 2, 3, 4, 5, 6]
     assert [round for round, _ in first["accuracy/held_out"]] == [0, 2, 4, 6]
@@ -121,7 +123,7 @@ async def test_a_detached_job_gives_what_a_followed_one_does(splitfit):
 
 
 @on_a_loop
-async def test_the_other_commands_know_a_network(splitfit):
+async def test_the_other_commands_know_a_network(splitfit, tmp_path):
     async with commands(splitfit, frozen=True) as command:
         trained = await command(*TRAIN, "--rounds", 2)
         advice = re.search(r"`splitfit (result \w+) --state \S+ --out FILE`", trained.err)[1]
@@ -137,29 +139,33 @@ async def test_the_other_commands_know_a_network(splitfit):
     assert splitfit("inspect", "head.safetensors", "--skip", 1).status == 2
 
     assert splitfit("report", "head.safetensors").status == 0
-    page = Path("head.html").read_text()
+    page = (tmp_path / "head.html").read_text()
     assert re.findall("<figcaption>(.*)</", page) == ["Loss", "Accuracy, %"]
     assert "<dt>learning-rate</dt><dd>0.2</dd>" in page
 
-    Path("device").mkdir()
-    Path("head.safetensors").rename("device/model.safetensors")
+    (tmp_path / "device").mkdir()
+    (tmp_path / "head.safetensors").rename("device/model.safetensors")
     for model in ("whole.safetensors", "device"):
         refused = splitfit("predict", model, "rows.csv")
-        assert refused.status == 2 and "Network.load" in refused.err
+        assert refused.status == 2
+        assert "Network.load" in refused.err
 
 
 @on_a_loop
-async def test_a_job_that_diverges_or_is_cancelled_fails_and_writes_nothing(splitfit):
+async def test_a_job_that_diverges_or_is_cancelled_fails_and_writes_nothing(splitfit, tmp_path):
     async with commands(splitfit, loss=lambda output, _: output.square().mean()) as command:
         diverged = await command("train", "blobs", "--learning-rate", 1e4, "--out", "no")
         job = (await command(*TRAIN, "--rounds", 10**6, "--detach")).out.strip()
         assert (await command("cancel", job)).status == 0
         cancelled = await command("result", job, "--out", "no")
         unknown = await command("train", "scans", "--out", "no")
-    assert diverged.status == 2 and "diverge" in diverged.err
-    assert cancelled.status == 1 and "was cancelled" in cancelled.err
-    assert unknown.status == 2 and '"scans"' in unknown.err
-    assert not Path("no").exists()
+    assert diverged.status == 2
+    assert "diverge" in diverged.err
+    assert cancelled.status == 1
+    assert "was cancelled" in cancelled.err
+    assert unknown.status == 2
+    assert '"scans"' in unknown.err
+    assert not (tmp_path / "no").exists()
 
 
 @on_a_loop
@@ -179,8 +185,25 @@ async def test_a_job_that_diverges_after_a_good_score_saves_those_weights_and_is
 
 
 @on_a_loop
-async def test_a_log_that_cannot_be_written_is_refused_before_the_job(splitfit, monkeypatch):
-    Path("file").touch()
+async def test_a_job_of_the_first_releases_options_is_shown_as_diverged_too(splitfit):
+    calls = itertools.count()
+
+    def rising(*pair):
+        return torch.nn.functional.cross_entropy(*pair) + 1000 * (next(calls) > 10)
+
+    async with commands(splitfit, loss=rising) as command:
+        trained = await command(*TRAIN, "--rounds", 5, "--send-frozen")
+        listed = await command("jobs")
+    assert trained.status == 3
+    assert re.search(r"status +diverged", trained.out)
+    assert 'stopped short, with status "diverged"' in listed.out
+
+
+@on_a_loop
+async def test_a_log_that_cannot_be_written_is_refused_before_the_job(
+    splitfit, tmp_path, monkeypatch
+):
+    (tmp_path / "file").touch()
     async with federated() as federation:
         state = "--state", await federation.analyst("ann")
         command = partial(asyncio.to_thread, splitfit)
@@ -192,7 +215,8 @@ async def test_a_log_that_cannot_be_written_is_refused_before_the_job(splitfit, 
         state = "--state", federation.state
         no_network = await command("result", fit, *state, "--tensorboard", "runs")
     assert (misplaced.status, lacking.status, no_network.status) == (2, 2, 2)
-    assert "it is a file" in misplaced.err and "is for a network" in no_network.err
+    assert "it is a file" in misplaced.err
+    assert "is for a network" in no_network.err
     assert '`pip install tensorboardX` (the extra "networks" of splitfit)' in lacking.err
 
 
@@ -215,7 +239,8 @@ def test_a_log_that_breaks_costs_one_warning_and_not_the_job(tmp_path):
         (tmp_path / log.run).touch()
         for number in (2, 3):
             log.add(a_round(number, objective=1.0))
-    assert len(warnings) == 1 and "stops at round 1" in warnings[0]
+    assert len(warnings) == 1
+    assert "stops at round 1" in warnings[0]
 
 
 def test_the_log_of_a_job_that_began_again_has_only_the_rounds_of_its_result(tmp_path):
@@ -241,22 +266,24 @@ def test_a_private_job_shows_and_logs_what_it_has_spent(tmp_path, capsys):
 
 @pytest.mark.long
 @on_a_loop
-async def test_a_private_job_says_what_it_protects_wherever_it_is_shown(splitfit):
+async def test_a_private_job_says_what_it_protects_wherever_it_is_shown(splitfit, tmp_path):
     async with commands(splitfit) as command:
         words = "--rounds", 2, "--epsilon", 2, "--delta", 1e-5, "--batch-share", 0.5
         trained = await command(*TRAIN, *words, "--out", "net", "--tensorboard", "runs")
     assert trained.status == 0, trained.err
     privacy = network.Network.load("net").privacy
     assert re.search(r"privacy +epsilon (2|1\.99\d), delta 1e-05, for each row", trained.out)
-    assert re.search(r"rows +about \d+", trained.out) and privacy.trusts in trained.out
+    assert re.search(r"rows +about \d+", trained.out)
+    assert privacy.trusts in trained.out
     assert splitfit("inspect", "net").out.startswith(trained.out)
-    [run] = Path("runs").iterdir()
+    [run] = (tmp_path / "runs").iterdir()
     [(tag, spent)] = logged(run).items()
     assert (tag, spent[-1]) == ("privacy/epsilon", (2, pytest.approx(privacy.epsilon)))
 
     assert splitfit("report", "net").status == 0
-    page = Path("net.html").read_text()
-    assert "δ = 1e-05, for each row" in page and "no added noise" not in page
+    page = (tmp_path / "net.html").read_text()
+    assert "δ = 1e-05, for each row" in page
+    assert "no added noise" not in page
     assert re.findall("<figcaption>(.*)</", page) == ["Privacy spent"]
 
 

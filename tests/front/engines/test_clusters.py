@@ -74,7 +74,6 @@ def test_ranks_pass_letters_round_a_ring():
     [("", "b.csv"), ("1,2,3,label\n1e200,0,0,1\n", 'site "b": column "1" is too large')],
     ids=["reading", "in a round"],
 )
-@pytest.mark.long
 def test_a_failure_on_one_rank_ends_all_with_its_message(second_file, message):
     Path("b.csv").write_text(second_file)
     ended = run("mpi", *FIT)

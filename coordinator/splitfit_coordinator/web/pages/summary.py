@@ -66,6 +66,7 @@ def summarise(result: Result) -> ResultSummary:
         return summary
     return replace(
         summary,
+        status=result.fit.outcome,
         rows=result.fit.rows or None,
         held_out=result.held_out,
         best_round=result.fit.best_round,
