@@ -311,7 +311,7 @@ def test_processes_train_as_python_does_and_go_on_from_a_file(tmp_path, monkeypa
             command = sys.executable, "-c", _WITHOUT_TORCH, *TRAIN, *where, *words
             subprocess.run(list(map(str, command)), check=True, timeout=120)
 
-        train("--rounds", 8, "--out", "first.safetensors", "--tensorboard", "runs")
+        train("--rounds", 8, "--out", "first.safetensors")
         again = "--start", "first.safetensors", "--learning-rate", 1e-9
         train("--rounds", 1, *again, "--seed", 2, "--out", "second.safetensors")
     here = network.train(SITES, "blobs", rounds=8, seed=1, local_steps=3, learning_rate=0.2)
