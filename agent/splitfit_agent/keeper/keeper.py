@@ -205,7 +205,7 @@ def _point(sweep: Sweep) -> bytes:
     """What the replies depend on. Their encoding, or an input beside z, makes no new question."""
     assert sweep.plan.query is not None
     inputs = sweep.plan.query.arrays
-    names = [name for name in ("z", "parameters") if name in inputs] or sorted(inputs)
+    names = sorted(inputs.keys() & {"z", "parameters"} or inputs)
     # Adding zero turns −0 into 0.
     return digest(_step(sweep), [np.ravel(inputs[name]).astype(float) + 0.0 for name in names])
 

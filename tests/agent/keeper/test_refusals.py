@@ -191,8 +191,8 @@ def test_devices_and_keepers_hold_a_fleets_job_to_their_policy(kept, rules):
 @pytest.mark.parametrize(
     ("policy", "methods"),
     [
-        (DEFAULT, "private, fleet"),
-        (Policy(budget=Budget(1, 1e-6)), "private"),
+        (DEFAULT, "private, fleet, network, private-network"),
+        (Policy(budget=Budget(1, 1e-6)), "private, private-network"),
         (Policy(peers={}), "none"),
     ],
 )

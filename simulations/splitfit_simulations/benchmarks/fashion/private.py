@@ -44,7 +44,7 @@ def pooled() -> str:
         ) as batches:
             for images, labels in batches:
                 optimizer.zero_grad()
-                torch.nn.functional.cross_entropy(private(images), labels).backward()
+                torch.autograd.backward(torch.nn.functional.cross_entropy(private(images), labels))
                 optimizer.step()
     return (
         f"{data.accuracy(model):.1f}%, noise {optimizer.noise_multiplier:.3f}, "
@@ -83,7 +83,7 @@ def at_sites(honest: float) -> str:
 
 RUNS: dict[str, Callable[[], str]] = {
     "pooled": pooled,
-    **{f"honest={honest:g}": partial(at_sites, honest) for honest in (0.5, 1.0, 0.0)},
+    **{f"honest={honest:g}": partial(at_sites, honest) for honest in (0.5, 1.0)},
 }
 
 if __name__ == "__main__":

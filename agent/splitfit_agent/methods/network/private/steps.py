@@ -116,7 +116,8 @@ def _noisy_steps(learner: Learner, workspace: Workspace, request: Request) -> Ar
             noisy = noisy_sum()
             tallies.append(noisy[-1])
             mean = torch.from_numpy(noisy[:-1] * (terms.clip / batch))
-            for each, run in zip(weights, mean.split([x.numel() for x in weights]), strict=True):
+            runs = torch.split(mean, [each.numel() for each in weights])
+            for each, run in zip(weights, runs, strict=True):
                 each.grad = run.view(each.shape).to(each)
             yield torch.zeros(())
 
