@@ -7,6 +7,7 @@ import numpy as np
 from msgspec import Struct
 
 from splitfit_agent.policy import DEFAULT, Policy
+from splitfit_coordinator.methods.fleet.columns import Described
 from splitfit_core.columns.coding import Coding, Description
 from splitfit_core.fleet.sweeps import MOST_DEVICES, Census, Plan, Sweep, Tally
 from splitfit_core.job.rounds import Query
@@ -84,7 +85,7 @@ class Lasting(Struct):
     def following(self, tally: Tally) -> str:
         return "changes"
 
-    def described(self, descriptions: list[tuple[Description, int]], census: Census) -> None:
+    def described(self, descriptions: Described, census: Census) -> None:
         self.has_columns = True
 
     def advance(self, tally: Tally) -> None:

@@ -76,7 +76,7 @@ def task(rows: Rows, batch: int = BATCH) -> network.Task:
 def accuracy(model: nn.Module) -> float:
     """On the 10,000 test images, in percent."""
     images, labels = load("t10k")
-    guesses = torch.cat([model(batch).argmax(1) for batch in images.split(500)])
+    guesses = torch.cat([model(batch).argmax(1) for batch in torch.split(images, 500)])
     return 100 * float((guesses == labels).float().mean())
 
 
