@@ -38,6 +38,11 @@ class Model:
         self.privacy = record.privacy
         self.history = record.history
 
+    @property
+    def thresholds(self) -> dict[str, float] | None:
+        # A property, because a pickle of an earlier release has no such attribute.
+        return self._record.thresholds
+
     @staticmethod
     def load(path: str | PathLike[str]) -> "Model":
         load_installed()

@@ -65,7 +65,8 @@ def _summary(model: ModelResult) -> str:
     if (inference := model.inference) is not None:
         freedom = f"on {inference.degrees_of_freedom} degrees of freedom"
         rows.append(("deviance", f"{inference.deviance:.8g} {freedom}"))
-        rows.append(("AIC", f"{inference.aic:.8g}"))
+        if inference.aic is not None:
+            rows.append(("AIC", f"{inference.aic:.8g}"))
     if (privacy := model.privacy) is not None:
         rows.append(("privacy", f"epsilon {privacy.epsilon:.4g}, delta {privacy.delta:g}"))
     if model.coding.positive:

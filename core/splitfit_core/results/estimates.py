@@ -33,8 +33,9 @@ def estimates_of(model: ModelResult) -> list[Estimate]:
             for term in model.inference.terms
         ]
     estimates = []
-    for of_class, equation in zip(model.coding.classes or [None], model.equations, strict=True):
-        if model.options.intercept:
+    classes = model.coding.classes if model.classes else [None]
+    for of_class, equation in zip(classes, model.equations, strict=True):
+        if model.options.intercept and not model.thresholds:
             estimates.append(Estimate(_name(of_class, None), equation.intercept, intercept=True))
         estimates += [
             Estimate(_name(of_class, column), value)

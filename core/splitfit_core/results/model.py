@@ -14,6 +14,9 @@ from splitfit_core.results.base import BaseReport, BaseResult
 FORMAT = 1
 _WITH_CODES = 2
 """Two levels or IDs spell one number, and a reader of format 1 would merge them."""
+_OF_A_STUDY = 3
+"""It has a formula, site effects or one of these losses, which earlier readers would get wrong."""
+_STUDY_LOSSES = ("gamma", "negative-binomial", "tweedie", "ordinal")
 
 MOST_LISTED_WHOLE = 100_000
 """A model with more columns than this leaves out the coefficients that are zero."""
@@ -87,9 +90,11 @@ class PrivacyReport(Struct, frozen=True):
     honest: float
 
 
-class Equation(Struct, frozen=True):
+class Equation(Struct, frozen=True, omit_defaults=True):
     intercept: float
     coefficients: dict[str, float]
+    thresholds: tuple[float, ...] = ()
+    """Of an ordinal model."""
 
 
 class StandardErrors(Struct, frozen=True):
@@ -111,15 +116,37 @@ class Term(Struct, frozen=True, kw_only=True):
     """95%"""
 
 
+class JointTest(Struct, frozen=True):
+    """Wald's, that all of a term's coefficients are 0."""
+
+    term: str
+    statistic: float | None
+    """F if single terms have t, and otherwise χ². None if their covariance is singular."""
+    degrees_of_freedom: int
+    p: float | None
+
+
 class Inference(Struct, frozen=True, kw_only=True):
     statistic: Literal["z", "t"]
     sandwich: bool
     deviance: float
     degrees_of_freedom: int
-    log_likelihood: float
-    aic: float
+    log_likelihood: float | None
+    """None for Tweedie's, which has no closed form."""
+    aic: float | None
     aliased: tuple[str, ...]
     terms: tuple[Term, ...]
+    joint_tests: tuple[JointTest, ...] = ()
+    thresholds: tuple[Term, ...] = ()
+    """An ordinal model's. Each has its name in place of a column."""
+    null_deviance: float | None = None
+    dispersion: float | None = None
+    """Where it is estimated."""
+    theta: float | None = None
+    """Of a negative binomial, whose variance is μ + μ²/θ."""
+    theta_standard_error: float | None = None
+    clusters: int | None = None
+    """How many there are, if the sandwich is by cluster."""
 
 
 class FoldScores(Struct, frozen=True, kw_only=True):
@@ -151,7 +178,7 @@ class PathReport(Struct, frozen=True):
 
 
 class ModelResult(BaseResult, frozen=True, kw_only=True, omit_defaults=True):
-    NOUN, NEWEST_FORMAT = "model", _WITH_CODES
+    NOUN, NEWEST_FORMAT = "model", _OF_A_STUDY
 
     format: int
     loss: str
@@ -159,6 +186,8 @@ class ModelResult(BaseResult, frozen=True, kw_only=True, omit_defaults=True):
     coefficients: dict[str, float]
     classes: dict[str, Equation] | None = None
     """A multinomial model's equations. Its own intercept is then 0, and it has no coefficients."""
+    thresholds: dict[str, float] | None = None
+    """An ordinal model's, in order, each named for the two classes that it parts: "low|high"."""
     standard_errors: StandardErrors | None = None
     fit: FitReport
     inference: Inference | None = None
@@ -177,11 +206,14 @@ class ModelResult(BaseResult, frozen=True, kw_only=True, omit_defaults=True):
             [self.coding.classes, *(each.levels for each in self.coding.features)]
         ):
             force_setattr(self, "format", max(self.format, _WITH_CODES))
+        if self.loss in _STUDY_LOSSES:
+            force_setattr(self, "format", max(self.format, _OF_A_STUDY))
 
     @property
     def equations(self) -> list[Equation]:
         if self.classes is None:
-            return [Equation(self.intercept, self.coefficients)]
+            thresholds = tuple((self.thresholds or {}).values())
+            return [Equation(self.intercept, self.coefficients, thresholds)]
         return [self.classes[name] for name in self.coding.classes]
 
     @classmethod
@@ -189,9 +221,11 @@ class ModelResult(BaseResult, frozen=True, kw_only=True, omit_defaults=True):
         model = super().from_bytes(data)
         columns = set(model.coding.columns)
         matches = columns.issuperset if len(columns) > MOST_LISTED_WHOLE else columns.__eq__
+        classes, ordinal = model.coding.classes, model.loss == "ordinal"
         if (
             model.loss != model.options.loss
-            or set(model.classes or ()) != set(model.coding.classes)
+            or set(model.classes or ()) != set(() if ordinal else classes)
+            or len(model.thresholds or ()) != (len(classes) - 1 if ordinal else 0)
             or not all(matches(set(equation.coefficients)) for equation in model.equations)
         ):
             raise InputError("the model's loss or coefficients do not match the rest of its file.")

@@ -1,0 +1,58 @@
+"""Standard errors, tests and intervals for a likelihood fit with no penalty and no constraint."""
+
+import math
+
+import numpy as np
+
+from splitfit_coordinator.linear.inference import covariance, likelihood, wald
+from splitfit_coordinator.linear.problem import Problem
+from splitfit_core.arrays import Array, Arrays
+from splitfit_core.job.sums import Field
+from splitfit_core.penalties.elastic_net import ElasticNet
+from splitfit_core.results.model import Inference
+
+
+def fields(problem: Problem) -> list[Field]:
+    return covariance.fields(problem) + likelihood.fields(problem)
+
+
+def infer(problem: Problem, z: Array, hessian: Array, sums: Arrays) -> Inference | None:
+    """None if the data leave no degrees of freedom, or the Hessian is singular to rounding."""
+    net = problem.step_penalty
+    assert isinstance(net, ElasticNet)
+    estimated = np.flatnonzero(net.lower < net.upper)
+    freedom = problem.rows * max(problem.layout.classes - 1, 1) - len(estimated)
+    fit = likelihood.at_optimum(problem, hessian, sums, len(estimated), freedom)
+    if fit is None:
+        return None
+    spread = covariance.of_estimates(problem, estimated, fit, sums)
+    if spread is None:
+        return None
+
+    columns, classes = problem.coding.columns, problem.coding.classes
+    places = map(problem.layout.locate, estimated.tolist())
+    student = fit.dispersion is not None and not spread.robust
+    estimates = wald.Estimates(
+        names=[
+            (classes[of_class] if len(classes) > 1 else None, None if at is None else columns[at])
+            for of_class, at in places
+        ],
+        values=np.column_stack(problem.in_own_units(z)).ravel()[estimated],
+        covariance=spread.matrix,
+        freedom=freedom if student else math.inf,
+    )
+    return Inference(
+        statistic="t" if student else "z",
+        sandwich=spread.robust,
+        deviance=fit.deviance,
+        degrees_of_freedom=freedom,
+        log_likelihood=fit.log_likelihood,
+        aic=fit.aic,
+        aliased=tuple(columns[column] for column in problem.aliased),
+        terms=wald.terms(estimates),
+        joint_tests=wald.joint_tests(estimates, problem.coding),
+        dispersion=fit.dispersion,
+        theta=fit.theta,
+        theta_standard_error=fit.theta_standard_error,
+        clusters=spread.clusters,
+    )
