@@ -6,6 +6,8 @@ from typing import Any, get_origin
 
 from splitfit.inputs import bounds_file
 from splitfit.inputs.converting import converted, names_of, plain
+from splitfit.inputs.language import parsed
+from splitfit_core.columns.numbered import LABEL
 from splitfit_core.errors import InputError
 from splitfit_core.job import options as parts
 from splitfit_core.job.declaration import flag, options_of
@@ -17,16 +19,23 @@ from splitfit_core.job.spec import FitSpec
 _DECLARED = options_of(parts.Options)
 
 
-def spec_of(target: str, options: Mapping[str, object]) -> FitSpec:
+def spec_of(target: str | None, options: Mapping[str, object]) -> FitSpec:
     """Options that are left out, or None, take their defaults."""
     chosen = plain(options)
+    if "formula" in chosen and target == LABEL:  # Python's default.
+        target = None
+    chosen = parsed(chosen, target)
+    if formula := chosen.get("formula"):
+        target = formula.response.columns[0] if target is None else target
+        chosen["intercept"] = formula.intercept and chosen.get("intercept", True)
     for name, value in chosen.items():
         if get_origin(_DECLARED[name].takes) is Sequence:
             chosen[name] = names_of(value)
     groups = chosen.pop("groups", {}).items()
     privacy = _privacy(chosen)
     built = {
-        "target": target,
+        "target": LABEL if target is None else target,
+        "reference": _references(chosen.pop("reference", {})),
         "method": _method(chosen, private=privacy is not None),
         "groups": [parts.Group(name, names_of(columns)) for name, columns in groups],
         "norm": _norm(chosen.pop("p", _DECLARED["p"].default)),
@@ -54,6 +63,12 @@ def _method(chosen: dict[str, Any], private: bool) -> str:
             raise InputError("--fleet has its own method, and no --method or --split columns.")
         return "private" if private else "fleet"
     return method or ("private" if private else "sharing" if split == "columns" else "admm")
+
+
+def _references(levels: object) -> list[parts.Reference]:
+    if not isinstance(levels, Mapping):
+        raise InputError('reference takes a level for each column, as in {"sex": "M"}.')
+    return [parts.Reference(str(name), str(level)) for name, level in levels.items()]
 
 
 def _norm(p: float) -> float:

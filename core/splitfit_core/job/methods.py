@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from splitfit_core.job import pairings
+from splitfit_core.job.declaration import flag
 from splitfit_core.job.options import Options
 
 Sites = tuple[str, ...]
@@ -20,6 +21,7 @@ class Clause(NamedTuple):
 
 
 _NONE = Clause()
+_STUDY = ("formula", "where", "reference", "site_effects", "cluster", "trials")
 
 
 def _fixed_groups(spec: Options, sites: Sites, round: int) -> list[Sites]:
@@ -46,6 +48,8 @@ class Method:
     """All that it takes, and what to call such a job. None takes a linear model's options."""
     own: Clause = _NONE
     """Refused for any other method, unless that one lists them under `only`."""
+    study: Clause = _NONE
+    """Which of a study's options a linear model's method takes, and what chooses the method."""
     conflicts: Callable[[Options], Iterable[str]] = lambda spec: ()
     curvature: bool = False
     """It chooses a metric, and can give standard errors."""
@@ -71,7 +75,8 @@ class Method:
 
 _PRIVACY = Clause(("privacy",), "--epsilon, --delta and --bounds go with --method private alone")
 _ID = Clause(("id",), "--split columns and --id go together")
-_COLUMNS = ("features", "drop")
+_COLUMNS = ("features", "drop", "where")
+_DESIGN = ("formula", "where", "reference")
 _INSTALLED = ("installed", "max_rounds")
 _NETWORK = Method(
     title="network of {installed}",
@@ -88,10 +93,11 @@ _NETWORK = Method(
 )
 
 METHODS = {
-    "admm": Method(selectable=True, curvature=True),
+    "admm": Method(selectable=True, study=Clause(_STUDY), curvature=True),
     "async": Method(
         selectable=True,
         own=Clause(("group_size", "staleness"), "--group-size and --staleness need --method async"),
+        study=Clause((*_DESIGN, "site_effects", "trials"), "--method async"),
         conflicts=pairings.of_asynchronous,
         curvature=True,
         groups=_fixed_groups,
@@ -100,6 +106,7 @@ METHODS = {
     "dso": Method(
         selectable=True,
         own=Clause(("ring", "step"), "--ring and --step need --method dso"),
+        study=Clause((*_DESIGN, "site_effects"), "--method dso"),
         conflicts=pairings.of_dso,
         cpu_only=True,
         rules=(("allow_sharing_updates", "the next site would see its updates"),),
@@ -108,6 +115,7 @@ METHODS = {
     "sharing": Method(
         needs=_ID,
         own=_ID,
+        study=Clause((), "--split columns"),
         conflicts=pairings.of_column_split,
         cpu_only=True,
         splits_columns=True,
@@ -115,10 +123,16 @@ METHODS = {
         draws_secrets=("keys",),
     ),
     "private": Method(
-        needs=_PRIVACY, own=_PRIVACY, conflicts=pairings.of_private, on_fleets=True, private=True
+        needs=_PRIVACY,
+        own=_PRIVACY,
+        study=Clause(("where",), "--epsilon"),
+        conflicts=pairings.of_private,
+        on_fleets=True,
+        private=True,
     ),
     "fleet": Method(
         needs=Clause(("fleet",), 'the method "fleet" needs --fleet'),
+        study=Clause((*_DESIGN, "trials"), "--fleet"),
         conflicts=pairings.of_fleet,
         on_fleets=True,
         rules=(("allow_curvature", "a device's pull holds its curvature"),),
@@ -151,7 +165,9 @@ METHODS = {
     "network": _NETWORK,
     "private-network": replace(_NETWORK, conflicts=pairings.of_private_network, private=True),
     "describe": Method(
-        title="summary of the columns", only=Clause((*_COLUMNS, "categorical"), "a summary")
+        title="summary of the columns",
+        only=Clause((*_COLUMNS, "categorical"), "a summary"),
+        own=Clause(("by",), "--by is for splitfit describe"),
     ),
 }
 SELECTABLE = [name for name, method in METHODS.items() if method.selectable]
@@ -173,3 +189,6 @@ def misplaced(spec: Options) -> Iterator[str]:
     else:
         owned = (other.own for other in METHODS.values())
         yield from (refusal for names, refusal in owned if set(names) & set(others))
+        taken, chosen = method.study
+        refused = (name for name in others if name in _STUDY and name not in taken)
+        yield from (f"{chosen} cannot go with {flag(name)}" for name in refused)

@@ -14,6 +14,8 @@ from splitfit_core.job.declaration import FRACTION, FROM_1, NOT_NEGATIVE, POSITI
 from splitfit_core.job.privacy import DEFAULT_ROUNDS, Privacy
 from splitfit_core.job.training import DEFAULT_ROUNDS as TRAINING_ROUNDS
 from splitfit_core.job.training import Training
+from splitfit_core.language.expression import Expression
+from splitfit_core.language.formula import Formula
 from splitfit_core.text import either
 
 STRENGTHS = ("l1", "l2", "group_lasso", "lp")
@@ -23,6 +25,13 @@ _STRENGTH_NAMES = either(STRENGTHS).replace("_", "-")
 NORMS = declaration.Range("1 or more", lambda p: p >= 1)
 _SHARE = declaration.Range("above 0, and at most 1", lambda share: 0 < share <= 1)
 _STEPS = declaration.Range("from 2 to 1000", lambda n: 2 <= n <= 1000)
+
+_POWER = declaration.Range("between 1 and 2", lambda p: 1 < p < 2)
+
+
+class Reference(Struct, frozen=True):
+    column: str
+    level: str
 
 
 class Group(Struct, frozen=True):
@@ -62,6 +71,7 @@ class Path(Struct, frozen=True):
 
 
 _Column = partial(Option, metavar="COL")
+_Text = partial(Option, metavar="TEXT", takes=str | None)
 _Strength = partial(Option, within=NOT_NEGATIVE)
 _Limits = float | Mapping[str, float] | None
 """One for all coefficients, or one for each column named. The empty name stands for the rest."""
@@ -76,6 +86,8 @@ class LossOptions:
     huber_delta: Annotated[
         float, Option("The residual at which the huber loss turns linear.", POSITIVE)
     ] = 1.0
+    power: Annotated[float, Option("The tweedie loss's variance power.", _POWER, "P")] = 1.5
+    trials: Annotated[str, _Column("The target counts successes out of this column.")] = ""
     weights: Annotated[str, _Column("Each row's weight, or a share's trials.")] = ""
     offset: Annotated[str, _Column("Added to the linear predictor.")] = ""
 
@@ -126,6 +138,36 @@ class PenaltyOptions:
 @dataclass(frozen=True, kw_only=True)
 class InferenceOptions:
     sandwich: Annotated[bool, Option("Robust standard errors.")] = False
+    cluster: Annotated[str, _Column("Standard errors for clusters, each within one site.")] = ""
+
+
+@dataclass(frozen=True, kw_only=True)
+class StudyOptions:
+    formula: Annotated[
+        Formula | None,
+        _Text('The model in R\'s syntax, such as "ill ~ age * sex + log(income)".'),
+    ] = None
+    """With one, `target` is the response's first column, and `intercept` is the formula's."""
+    where: Annotated[
+        Expression | None,
+        _Text("Use only the rows that meet this, such as \"age >= 18 and sex == 'F'\"."),
+    ] = None
+    reference: Annotated[
+        tuple[Reference, ...],
+        Option(
+            "The level that a column's others are compared with.",
+            metavar="COL=LEVEL",
+            takes=Mapping[str, object],
+        ),
+    ] = ()
+    site_effects: Annotated[
+        bool, Option("Fit an effect for each site. It shows that site's mean.")
+    ] = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class SummaryOptions:
+    by: Annotated[str, _Column("Summarise each level of this column apart.")] = ""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -251,6 +293,8 @@ class _Fields(
     LossOptions,
     PenaltyOptions,
     InferenceOptions,
+    StudyOptions,
+    SummaryOptions,
     ColumnOptions,
     PrivacyOptions,
     MethodOptions,
@@ -271,13 +315,14 @@ class Options(_Fields, Struct, frozen=True, kw_only=True, forbid_unknown_fields=
     @property
     def roles(self) -> list[str]:
         """The columns that are used, but not as features."""
-        return [self.target, *filter(None, (self.weights, self.offset))]
+        return [self.target, *filter(None, (self.weights, self.offset, self.trials, self.cluster))]
 
     @property
     def named_columns(self) -> list[str]:
         """All that the sites must find in their tables."""
-        named = (*self.roles, self.id, *self.features, *self.drop, *self.categorical)
-        return list(filter(None, named))
+        named = (*self.roles, self.id, *self.features, *self.drop, *self.categorical, self.by)
+        read = (name for tree in (self.formula, self.where) if tree for name in tree.columns)
+        return list(filter(None, (*named, *read, *(each.column for each in self.reference))))
 
     @property
     def plain(self) -> bool:

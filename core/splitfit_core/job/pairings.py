@@ -21,6 +21,7 @@ _USUAL_HONEST = next(each.default for each in fields(Privacy) if each.name == "h
 def conflicts(spec: Options, of_the_method: Iterable[str]) -> Iterator[str]:
     yield from _of_penalties(spec)
     yield from _of_the_loss(spec)
+    yield from _of_the_design(spec)
     yield from _of_where_it_runs(spec)
     yield from of_the_method
     if spec.rho is not None and spec.metric not in ("auto", "scalar"):
@@ -62,11 +63,34 @@ def _of_the_loss(spec: Options) -> Iterator[str]:
     for name, default in _LOSS_DEFAULTS.items():
         if getattr(spec, name) != default and name != rule.option:
             yield f"{flag(name)} needs --loss {LOSS_OPTIONS[name]}"
+    if spec.trials and not rule.binomial:
+        yield "--trials needs --loss logistic or probit"
     if rule.target == "classes" and (spec.offset or spec.simplex):
         yield "the multinomial loss has a predictor for each class, so no --offset or --simplex"
     newton = spec.rho is None and spec.metric in ("auto", "curvature")
     if spec.sandwich and not (rule.likelihood and spec.plain and newton):
         yield "--sandwich needs a likelihood loss, no penalty or constraint, and a full Hessian"
+    if spec.cluster and not (rule.likelihood and spec.plain and newton):
+        yield "--cluster needs a likelihood loss, no penalty or constraint, and a full Hessian"
+
+
+def _of_the_design(spec: Options) -> Iterator[str]:
+    if spec.where and (spec.where.kind not in ("logical", "column") or not spec.where.columns):
+        yield "--where takes a condition on columns, such as age >= 18"
+    if len({each.column for each in spec.reference}) < len(spec.reference):
+        yield "--reference names a column twice"
+    if (formula := spec.formula) is None:
+        return
+    if spec.target != formula.response.columns[0]:
+        yield f'--target is "{spec.target}", but the formula is of {formula.response}; leave it out'
+    if spec.intercept != formula.intercept:
+        yield "with --formula, write 0 + in place of --no-intercept"
+    if spec.features:
+        yield "--formula names the columns, and so cannot go with --features"
+    if spec.drop and not formula.has_dot:
+        yield "--drop takes columns out of a formula's dot, and this formula has none"
+    if both := [name for name in spec.drop if name in formula.columns]:
+        yield f'"{both[0]}" is both in --formula and in --drop'
 
 
 def _of_where_it_runs(spec: Options) -> Iterator[str]:

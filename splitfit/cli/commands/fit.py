@@ -18,8 +18,10 @@ def fit(
     *,
     files: placement.Files = None,
     target: Annotated[
-        str | None, Option(metavar="COL", help="The column to predict. LIBSVM data needs none.")
+        str | None,
+        Option(metavar="COL", help="The column to predict. A formula or LIBSVM data needs none."),
     ] = None,
+    study: Annotated[Keywords, flags(concerns.StudyOptions)],
     model: Annotated[
         Keywords, flags(concerns.LossOptions, concerns.PenaltyOptions, concerns.InferenceOptions)
     ],
@@ -35,19 +37,18 @@ def fit(
     """Fit the model that pooling the files, or the enrolled agents' data, would give."""
     from splitfit.inputs.idle_options import idle_options
     from splitfit.inputs.options import spec_of
-    from splitfit_core.columns.numbered import LABEL
 
     placement.refuse_idle_options(context)
     typed = typed_flags(context)
-    options = model | columns | solving | dropout
+    options = study | model | columns | solving | dropout
     chosen = {name: value for name, value in options.items() if name in typed}
-    spec = spec_of(LABEL if target is None else as_read(target), chosen)
+    spec = spec_of(None if target is None else as_read(target), chosen)
     for warning in idle_options({name: context.params[name] for name in typed}, spec):
         tell(f"warning: {warning}")
     if files:
         from splitfit.cli.running import local_fit
 
-        local_fit.run(spec, files, reading, on_files, out, lacks_target=target is None)
+        local_fit.run(spec, files, reading, on_files, out, lacks_target=target is None and spec.formula is None)
     else:
         from splitfit.cli.running import remote_fit
 

@@ -11,7 +11,7 @@ from typing import Annotated, Any, get_args, get_origin
 import typer
 from typer.core import TyperCommand, TyperOption
 
-from splitfit.cli.flags.values import Names, groups, limits, listed, split
+from splitfit.cli.flags.values import Names, groups, limits, listed, references, split
 from splitfit_agent.files.read_options import ReadOptions
 from splitfit_core.job.declaration import Option, flag, options_of
 from splitfit_core.job.options import Options
@@ -23,6 +23,7 @@ Keywords = dict[str, Any]
 _METAVARS = {float: "X", int: "N", str: "NAME"}
 _OWN_SYNTAX: dict[str, Callable[[Names], object]] = {
     "groups": groups,
+    "reference": references,
     "lower": partial(limits, "--lower"),
     "upper": partial(limits, "--upper"),
     # These may name a column that has no name, or the empty mark.

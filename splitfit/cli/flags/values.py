@@ -50,6 +50,14 @@ def groups(uses: Names) -> dict[str, tuple[str, ...]]:
     return named
 
 
+def references(uses: Names) -> dict[str, str]:
+    parts = [text.partition("=") for text in uses or ()]
+    named = {as_read(column): as_read(level) for column, _, level in parts if column and level}
+    if len(named) < len(parts):
+        raise InputError("each --reference takes its own column and a level, as in sex=M.")
+    return named
+
+
 def limits(flag: str, uses: Names) -> dict[str, float]:
     parts = (text.rpartition("=") for text in uses or ())
     try:

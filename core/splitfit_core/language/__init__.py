@@ -1,0 +1,1 @@
+"""Formulas and filters, as closed trees of known operations. Their text is parsed elsewhere."""

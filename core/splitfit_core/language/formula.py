@@ -1,0 +1,212 @@
+"""A model's formula, and its expansion into terms as by R's terms()."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import TypeVar
+
+from msgspec import Struct
+
+from splitfit_core.errors import InputError
+from splitfit_core.language import limits, spelling
+from splitfit_core.language.expression import Expression
+from splitfit_core.language.variable import Variable as Variable
+
+Value = TypeVar("Value")
+Term = tuple[Variable, ...]
+"""A product of variables."""
+
+_OPERANDS = {
+    **dict.fromkeys(("variable", "offset", ".", "0", "1"), 0),
+    **dict.fromkeys(("(", "negative", "^"), 1),
+    **dict.fromkeys(("+", "-", "*", "/", "%in%", ":"), 2),
+}
+_TIGHTNESS = {"+": 1, "-": 1, "*": 2, "/": 2, "%in%": 3, ":": 4, "negative": 5, "^": 6}
+_ATOM = 7
+
+
+class Step(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):
+    """An operation on sets of terms."""
+
+    op: str
+    variable: Variable | None = None
+    """Of "variable" and "offset"."""
+    power: int = 0
+
+    def __post_init__(self) -> None:
+        if self.op not in _OPERANDS:
+            raise InputError(f"a formula has no operation {spelling.text(self.op[:40])}.")
+        if (self.variable is None) == (self.op in ("variable", "offset")) or not (
+            0 < self.power <= limits.MOST_TERMS if self.op == "^" else self.power == 0
+        ):
+            raise InputError(f'the operation "{self.op}" is malformed.')
+        if self.op == "variable" and self.variable and not self.variable.stands_alone:
+            raise InputError(f"in a formula, write I({self.variable}).")
+        if self.op == "offset" and self.variable and self.variable.function:
+            raise InputError("offset() takes one number for each row, such as log(years).")
+
+
+class Formula(Struct, frozen=True, forbid_unknown_fields=True):
+    response: Expression
+    steps: tuple[Step, ...]
+    """The right side, each step after its operands. Only the agreed columns can expand a dot."""
+
+    def __post_init__(self) -> None:
+        limits.check(len(self.steps), limits.MOST_NODES, "operations")
+        variables = [step.variable for step in self.steps if step.variable]
+        trees = [self.response, *(each.of for each in variables)]
+        listed = sum(len(given.values) for each in variables for given in each.arguments)
+        nodes = sum(len(tree.nodes) for tree in trees)
+        limits.check(nodes + listed, limits.MOST_NODES, "operations")
+        limits.check(sum(tree.characters for tree in trees), limits.MOST_CHARACTERS, "characters")
+        if not self.response.columns or self.response.kind == "date":
+            raise InputError("the left of a formula is the target, or a function of it.")
+        self._fold(_depth)
+        if (Variable(self.response),) in self.terms():
+            raise InputError(f"{self.response} is on both sides of ~; take it off the right.")
+
+    @property
+    def intercept(self) -> bool:
+        """The last 0 or 1 decides, and each minus that it is under turns it round."""
+
+        def says(step: Step, operands: list[bool | None]) -> bool | None:
+            if step.op in ("-", "negative") and operands[-1] is not None:
+                return not operands[-1]
+            said = [each for each in operands if each is not None]
+            return said[-1] if said else {"0": False, "1": True}.get(step.op)
+
+        return self._fold(says) is not False
+
+    @property
+    def offsets(self) -> tuple[Expression, ...]:
+        found = (step.variable.of for step in self.steps if step.variable and step.op == "offset")
+        return tuple(dict.fromkeys(found))
+
+    @property
+    def has_dot(self) -> bool:
+        return any(step.op == "." for step in self.steps)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """All that it names, the response's first."""
+        trees = (self.response, *(step.variable.of for step in self.steps if step.variable))
+        return tuple(dict.fromkeys(name for tree in trees for name in tree.columns))
+
+    def columns_used(self, dot: Sequence[str] = ()) -> tuple[str, ...]:
+        """Those of R's model frame, which has even the columns whose terms are taken out."""
+        return tuple(dict.fromkeys((*self.columns, *(dot if self.has_dot else ()))))
+
+    def terms(self, dot: Sequence[str] = ()) -> tuple[Term, ...]:
+        """In R's order. `dot` has the columns that a dot stands for, if not in the response."""
+        taken = self.response.columns
+        expansion = _Expansion([name for name in dot if name not in taken])
+        terms = sorted(self._fold(expansion.apply), key=len)
+        variables = list(expansion.places)
+        return tuple(tuple(variables[place] for place in sorted(term)) for term in terms)
+
+    def __str__(self) -> str:
+        return f"{self.response} ~ {self._fold(_written)[0]}"
+
+    def _fold(self, apply: Callable[[Step, list[Value]], Value]) -> Value:
+        stack: list[Value] = []
+        for step in self.steps:
+            if (first := len(stack) - _OPERANDS[step.op]) < 0:
+                raise InputError(f'the operation "{step.op}" lacks an operand.')
+            stack[first:] = [apply(step, stack[first:])]
+        if len(stack) != 1:
+            raise InputError("a formula must come to one set of terms.")
+        return stack[0]
+
+
+_Terms = list[frozenset[int]]
+"""Each holds its variables' places, in the order in which the formula first names them."""
+
+
+class _Expansion:
+    def __init__(self, dot: Sequence[str]) -> None:
+        self.places: dict[Variable, int] = {}
+        self._dot, self._products = dot, 0
+
+    def apply(self, step: Step, operands: list[_Terms]) -> _Terms:
+        left, right = (operands[0], operands[-1]) if operands else ([], [])
+        match step.op:
+            case "variable":
+                assert step.variable is not None
+                return [self._term(step.variable)]
+            case ".":
+                return self._distinct(
+                    [self._term(Variable(Expression.of_column(name))) for name in self._dot]
+                )
+            case "(":
+                return left
+            case "+":
+                return self._distinct(left + right)
+            case "-":
+                gone = set(right)
+                return [term for term in left if term not in gone]
+            case ":":
+                return self._crossed(left, right)
+            case "*":
+                return self._distinct(left + right + self._crossed(left, right))
+            case "%in%":
+                return self._crossed(left, [frozenset().union(*right)])
+            case "/":
+                return self._distinct(left + self._crossed(right, [frozenset().union(*left)]))
+            case "^":
+                for _ in range(step.power - 1):
+                    right, before = self._crossed(left, right), right
+                    if right == before:
+                        break
+                return right
+        return []
+
+    def _term(self, variable: Variable) -> frozenset[int]:
+        return frozenset([self.places.setdefault(variable, len(self.places))])
+
+    def _crossed(self, left: _Terms, right: _Terms) -> _Terms:
+        self._products += len(left) * len(right)
+        limits.check(self._products, limits.MOST_PRODUCTS, "products of terms")
+        return self._distinct(a | b for a in left for b in right)
+
+    def _distinct(self, terms: Iterable[frozenset[int]]) -> _Terms:
+        found: dict[frozenset[int], None] = {}
+        for term in terms:
+            found[term] = None
+            if len(found) > limits.MOST_TERMS:
+                limits.check(len(found), limits.MOST_TERMS, "terms")
+        return list(found)
+
+
+def _depth(step: Step, operands: list[tuple[int, int, bool]]) -> tuple[int, int, bool]:
+    """With how tightly the step binds, and whether there is an offset under it."""
+    tightness = _TIGHTNESS.get(step.op, _ATOM)
+    if not operands:
+        return 1, tightness, step.op == "offset"
+    added = {"+": 2, "(": 1, "-": 1}.get(step.op, 0)
+    if any(offset for *_, offset in operands[added:]):
+        raise InputError("offset() can only be added to the other terms, with +.")
+    (first, binds, _), *rest = operands
+    depth = max([first + (not rest or binds != tightness), *(each[0] + 1 for each in rest)])
+    limits.check(depth, limits.MOST_DEPTH, "levels of nesting")
+    return depth, tightness, any(offset for *_, offset in operands)
+
+
+def _written(step: Step, operands: list[tuple[str, int]]) -> tuple[str, int]:
+    op, tightness = step.op, _TIGHTNESS.get(step.op, _ATOM)
+
+    def operand(place: int, least: int) -> str:
+        text, own = operands[place]
+        return text if own >= least else f"({text})"
+
+    if step.variable is not None:
+        text = f"offset({step.variable})" if op == "offset" else str(step.variable)
+    elif not operands:
+        text = op
+    elif op == "(":
+        text = f"({operands[0][0]})"
+    elif op == "negative":
+        text = f"-{operand(0, tightness)}"
+    elif op == "^":
+        text = f"{operand(0, _ATOM)}^{step.power}"
+    else:
+        sign = op if op in (":", "/") else f" {op} "
+        text = operand(0, tightness) + sign + operand(1, tightness + 1)
+    return text, tightness
