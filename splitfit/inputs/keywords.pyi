@@ -66,8 +66,15 @@ class FitOptions(TypedDict, total=False):
     split: Literal['rows', 'columns']
     id: str
     missing: Literal['drop', 'mean']
+    cluster: str
     coverage: float
     fleet: str
+    formula: str | None
+    power: float
+    reference: collections.abc.Mapping[str, object]
+    site_effects: bool
+    trials: str
+    where: str | None
     separator: str | None
     decimal: Optional[Literal['point', 'comma']]
     encoding: str | None

@@ -26,8 +26,11 @@ def spec_of(target: str | None, options: Mapping[str, object]) -> FitSpec:
         target = None
     chosen = parsed(chosen, target)
     if formula := chosen.get("formula"):
-        target = formula.response.columns[0] if target is None else target
+        target = formula.target if target is None else target
         chosen["intercept"] = formula.intercept and chosen.get("intercept", True)
+        chosen["offset"] = chosen.get("offset") or formula.offset
+    if chosen.get("cluster"):
+        chosen["sandwich"] = True
     for name, value in chosen.items():
         if get_origin(_DECLARED[name].takes) is Sequence:
             chosen[name] = names_of(value)

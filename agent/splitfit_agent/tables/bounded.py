@@ -25,7 +25,7 @@ def within_bounds(table: Table, spec: FitSpec, coding: Coding) -> Table:
         if feature.levels:
             cells[feature.name] = levels_of(column, feature.levels).cast(pl.Categorical)
         else:
-            numbers = _numbers(column).clip(bound.low, bound.high)
+            numbers = numbers_of(column).clip(bound.low, bound.high)
             cells[feature.name] = pl.Series(numbers, nan_to_null=True)
     return Table(list(cells), list(cells.values()), pl.Series(np.arange(len(table))))
 
@@ -44,12 +44,12 @@ def text_of(column: Column) -> pl.Series:
     text = (column.written or Written.blank(len(column.rows))).text(as_series(column.stored))
     doubtful = text.filter(text.str.contains(MAY_BE_RESPELLED)).unique()
     text = text.replace({cell: canonical(cell) for cell in doubtful})
-    odd = pl.Series(np.isinf(_numbers(column)))
+    odd = pl.Series(np.isinf(numbers_of(column)))
     odd |= text.str.contains(f"[\N{REPLACEMENT CHARACTER}{UNREADABLE}]")
     return text.set(odd.fill_null(False), None)
 
 
-def _numbers(column: Column) -> Array:
+def numbers_of(column: Column) -> Array:
     cells = as_series(column.stored)
     cells = narrowed(cells) if cells.dtype == pl.String else cells
     return cells.cast(pl.Float64, strict=False).to_numpy()

@@ -147,7 +147,7 @@ class StudyOptions:
         Formula | None,
         _Text('The model in R\'s syntax, such as "ill ~ age * sex + log(income)".'),
     ] = None
-    """With one, `target` is the response's first column, and `intercept` is the formula's."""
+    """With one, `target`, `intercept` and any `offset` that it has are the formula's."""
     where: Annotated[
         Expression | None,
         _Text("Use only the rows that meet this, such as \"age >= 18 and sex == 'F'\"."),
@@ -181,6 +181,12 @@ class ColumnOptions:
     positive: Annotated[
         tuple[str, ...],
         Option("The target's values that count as 1.", metavar="V,V", takes=Sequence[object]),
+    ] = ()
+    classes: Annotated[
+        tuple[str, ...],
+        Option(
+            "An ordinal target's classes, from the lowest.", metavar="V,V", takes=Sequence[object]
+        ),
     ] = ()
     missing: Annotated[
         str,
@@ -320,7 +326,9 @@ class Options(_Fields, Struct, frozen=True, kw_only=True, forbid_unknown_fields=
     @property
     def named_columns(self) -> list[str]:
         """All that the sites must find in their tables."""
-        named = (*self.roles, self.id, *self.features, *self.drop, *self.categorical, self.by)
+        computed = (self.formula.target, self.formula.offset) if self.formula else ()
+        roles = (name for name in self.roles if name not in computed)
+        named = (*roles, self.id, *self.features, *self.drop, *self.categorical, self.by)
         read = (name for tree in (self.formula, self.where) if tree for name in tree.columns)
         return list(filter(None, (*named, *read, *(each.column for each in self.reference))))
 

@@ -20,6 +20,7 @@ _USUAL_HONEST = next(each.default for each in fields(Privacy) if each.name == "h
 
 def conflicts(spec: Options, of_the_method: Iterable[str]) -> Iterator[str]:
     yield from _of_penalties(spec)
+    yield from _of_ordinal(spec)
     yield from _of_the_loss(spec)
     yield from _of_the_design(spec)
     yield from _of_where_it_runs(spec)
@@ -65,13 +66,28 @@ def _of_the_loss(spec: Options) -> Iterator[str]:
             yield f"{flag(name)} needs --loss {LOSS_OPTIONS[name]}"
     if spec.trials and not rule.binomial:
         yield "--trials needs --loss logistic or probit"
-    if rule.target == "classes" and (spec.offset or spec.simplex):
+    if rule.target == "classes" and spec.loss != "ordinal" and (spec.offset or spec.simplex):
         yield "the multinomial loss has a predictor for each class, so no --offset or --simplex"
     newton = spec.rho is None and spec.metric in ("auto", "curvature")
     if spec.sandwich and not (rule.likelihood and spec.plain and newton):
-        yield "--sandwich needs a likelihood loss, no penalty or constraint, and a full Hessian"
-    if spec.cluster and not (rule.likelihood and spec.plain and newton):
-        yield "--cluster needs a likelihood loss, no penalty or constraint, and a full Hessian"
+        robust = "--cluster" if spec.cluster else "--sandwich"
+        yield f"{robust} needs a likelihood loss, no penalty or constraint, and a full Hessian"
+    if spec.cluster and not spec.sandwich:
+        yield "--cluster gives robust errors, and so needs --sandwich"
+
+
+def _of_ordinal(spec: Options) -> Iterator[str]:
+    if spec.loss != "ordinal":
+        if spec.classes:
+            yield "--classes needs --loss ordinal"
+        return
+    if len(spec.classes) == 1 or len(set(spec.classes)) < len(spec.classes):
+        yield "--classes needs two classes or more, each once"
+    if not spec.intercept:
+        yield "the ordinal loss has thresholds in place of an intercept, and cannot go without"
+    yield from _without(spec, "--loss ordinal", "fleet", "rho")
+    if spec.privacy is not None or spec.method == "async":
+        yield "--loss ordinal cannot go with --epsilon or --method async"
 
 
 def _of_the_design(spec: Options) -> Iterator[str]:
@@ -81,10 +97,12 @@ def _of_the_design(spec: Options) -> Iterator[str]:
         yield "--reference names a column twice"
     if (formula := spec.formula) is None:
         return
-    if spec.target != formula.response.columns[0]:
+    if spec.target != formula.target:
         yield f'--target is "{spec.target}", but the formula is of {formula.response}; leave it out'
     if spec.intercept != formula.intercept:
         yield "with --formula, write 0 + in place of --no-intercept"
+    if formula.offset not in ("", spec.offset):
+        yield "the formula has an offset, so write --offset there too, as + offset(COL)"
     if spec.features:
         yield "--formula names the columns, and so cannot go with --features"
     if spec.drop and not formula.has_dot:

@@ -64,6 +64,16 @@ class Formula(Struct, frozen=True, forbid_unknown_fields=True):
             raise InputError(f"{self.response} is on both sides of ~; take it off the right.")
 
     @property
+    def target(self) -> str:
+        """The response's name."""
+        return self.response.column or str(self.response)
+
+    @property
+    def offset(self) -> str:
+        """The name of the sum of the offsets, or "" if there are none."""
+        return " + ".join(f"offset({each})" for each in self.offsets)
+
+    @property
     def intercept(self) -> bool:
         """The last 0 or 1 decides, and each minus that it is under turns it round."""
 

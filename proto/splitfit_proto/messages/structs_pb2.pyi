@@ -77,6 +77,14 @@ class FitSpec(_message.Message):
     MISSING_FIELD_NUMBER: _builtins.int
     COVERAGE_FIELD_NUMBER: _builtins.int
     FLEET_FIELD_NUMBER: _builtins.int
+    BY_FIELD_NUMBER: _builtins.int
+    CLUSTER_FIELD_NUMBER: _builtins.int
+    FORMULA_FIELD_NUMBER: _builtins.int
+    POWER_FIELD_NUMBER: _builtins.int
+    REFERENCE_FIELD_NUMBER: _builtins.int
+    SITE_EFFECTS_FIELD_NUMBER: _builtins.int
+    TRIALS_FIELD_NUMBER: _builtins.int
+    WHERE_FIELD_NUMBER: _builtins.int
     target: _builtins.str
     loss: _builtins.str
     l1: _builtins.float
@@ -123,6 +131,11 @@ class FitSpec(_message.Message):
     """Whether a row that lacks a number is left out ("drop"), or gets the pooled "mean"."""
     coverage: _builtins.float
     fleet: _builtins.str
+    by: _builtins.str
+    cluster: _builtins.str
+    power: _builtins.float
+    site_effects: _builtins.bool
+    trials: _builtins.str
     @_builtins.property
     def features(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """Empty means every column but the target and those in `drop`."""
@@ -147,6 +160,12 @@ class FitSpec(_message.Message):
     def training(self) -> Global___Training:
         """Set just when the method is "network"."""
 
+    @_builtins.property
+    def formula(self) -> Global___Formula: ...
+    @_builtins.property
+    def reference(self) -> _containers.RepeatedCompositeFieldContainer[Global___Reference]: ...
+    @_builtins.property
+    def where(self) -> Global___Expression: ...
     def __init__(
         self,
         *,
@@ -198,19 +217,33 @@ class FitSpec(_message.Message):
         missing: _builtins.str | None = ...,
         coverage: _builtins.float | None = ...,
         fleet: _builtins.str | None = ...,
+        by: _builtins.str | None = ...,
+        cluster: _builtins.str | None = ...,
+        formula: Global___Formula | None = ...,
+        power: _builtins.float | None = ...,
+        reference: _abc.Iterable[Global___Reference] | None = ...,
+        site_effects: _builtins.bool | None = ...,
+        trials: _builtins.str | None = ...,
+        where: Global___Expression | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_ball", b"_ball", "_coverage", b"_coverage", "_decompose", b"_decompose", "_fleet", b"_fleet", "_group_lasso", b"_group_lasso", "_group_size", b"_group_size", "_huber_delta", b"_huber_delta", "_id", b"_id", "_installed", b"_installed", "_intercept", b"_intercept", "_l1", b"_l1", "_l2", b"_l2", "_loss", b"_loss", "_lp", b"_lp", "_mask", b"_mask", "_max_iterations", b"_max_iterations", "_max_rounds", b"_max_rounds", "_method", b"_method", "_metric", b"_metric", "_min_sites", b"_min_sites", "_missing", b"_missing", "_norm", b"_norm", "_offset", b"_offset", "_penalize_diagonal", b"_penalize_diagonal", "_penalty", b"_penalty", "_polish", b"_polish", "_quantile", b"_quantile", "_rho", b"_rho", "_ring", b"_ring", "_sandwich", b"_sandwich", "_simplex", b"_simplex", "_staleness", b"_staleness", "_standardize", b"_standardize", "_step", b"_step", "_strength", b"_strength", "_tol", b"_tol", "_weights", b"_weights", "ball", b"ball", "coverage", b"coverage", "decompose", b"decompose", "fleet", b"fleet", "group_lasso", b"group_lasso", "group_size", b"group_size", "huber_delta", b"huber_delta", "id", b"id", "installed", b"installed", "intercept", b"intercept", "l1", b"l1", "l2", b"l2", "loss", b"loss", "lp", b"lp", "mask", b"mask", "max_iterations", b"max_iterations", "max_rounds", b"max_rounds", "method", b"method", "metric", b"metric", "min_sites", b"min_sites", "missing", b"missing", "norm", b"norm", "offset", b"offset", "path", b"path", "penalize_diagonal", b"penalize_diagonal", "penalty", b"penalty", "polish", b"polish", "privacy", b"privacy", "quantile", b"quantile", "rho", b"rho", "ring", b"ring", "sandwich", b"sandwich", "simplex", b"simplex", "staleness", b"staleness", "standardize", b"standardize", "step", b"step", "strength", b"strength", "tol", b"tol", "training", b"training", "weights", b"weights"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_ball", b"_ball", "_by", b"_by", "_cluster", b"_cluster", "_coverage", b"_coverage", "_decompose", b"_decompose", "_fleet", b"_fleet", "_formula", b"_formula", "_group_lasso", b"_group_lasso", "_group_size", b"_group_size", "_huber_delta", b"_huber_delta", "_id", b"_id", "_installed", b"_installed", "_intercept", b"_intercept", "_l1", b"_l1", "_l2", b"_l2", "_loss", b"_loss", "_lp", b"_lp", "_mask", b"_mask", "_max_iterations", b"_max_iterations", "_max_rounds", b"_max_rounds", "_method", b"_method", "_metric", b"_metric", "_min_sites", b"_min_sites", "_missing", b"_missing", "_norm", b"_norm", "_offset", b"_offset", "_penalize_diagonal", b"_penalize_diagonal", "_penalty", b"_penalty", "_polish", b"_polish", "_power", b"_power", "_quantile", b"_quantile", "_rho", b"_rho", "_ring", b"_ring", "_sandwich", b"_sandwich", "_simplex", b"_simplex", "_site_effects", b"_site_effects", "_staleness", b"_staleness", "_standardize", b"_standardize", "_step", b"_step", "_strength", b"_strength", "_tol", b"_tol", "_trials", b"_trials", "_weights", b"_weights", "_where", b"_where", "ball", b"ball", "by", b"by", "cluster", b"cluster", "coverage", b"coverage", "decompose", b"decompose", "fleet", b"fleet", "formula", b"formula", "group_lasso", b"group_lasso", "group_size", b"group_size", "huber_delta", b"huber_delta", "id", b"id", "installed", b"installed", "intercept", b"intercept", "l1", b"l1", "l2", b"l2", "loss", b"loss", "lp", b"lp", "mask", b"mask", "max_iterations", b"max_iterations", "max_rounds", b"max_rounds", "method", b"method", "metric", b"metric", "min_sites", b"min_sites", "missing", b"missing", "norm", b"norm", "offset", b"offset", "path", b"path", "penalize_diagonal", b"penalize_diagonal", "penalty", b"penalty", "polish", b"polish", "power", b"power", "privacy", b"privacy", "quantile", b"quantile", "rho", b"rho", "ring", b"ring", "sandwich", b"sandwich", "simplex", b"simplex", "site_effects", b"site_effects", "staleness", b"staleness", "standardize", b"standardize", "step", b"step", "strength", b"strength", "tol", b"tol", "training", b"training", "trials", b"trials", "weights", b"weights", "where", b"where"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_ball", b"_ball", "_coverage", b"_coverage", "_decompose", b"_decompose", "_fleet", b"_fleet", "_group_lasso", b"_group_lasso", "_group_size", b"_group_size", "_huber_delta", b"_huber_delta", "_id", b"_id", "_installed", b"_installed", "_intercept", b"_intercept", "_l1", b"_l1", "_l2", b"_l2", "_loss", b"_loss", "_lp", b"_lp", "_mask", b"_mask", "_max_iterations", b"_max_iterations", "_max_rounds", b"_max_rounds", "_method", b"_method", "_metric", b"_metric", "_min_sites", b"_min_sites", "_missing", b"_missing", "_norm", b"_norm", "_offset", b"_offset", "_penalize_diagonal", b"_penalize_diagonal", "_penalty", b"_penalty", "_polish", b"_polish", "_quantile", b"_quantile", "_rho", b"_rho", "_ring", b"_ring", "_sandwich", b"_sandwich", "_simplex", b"_simplex", "_staleness", b"_staleness", "_standardize", b"_standardize", "_step", b"_step", "_strength", b"_strength", "_tol", b"_tol", "_weights", b"_weights", "ball", b"ball", "categorical", b"categorical", "coverage", b"coverage", "decompose", b"decompose", "drop", b"drop", "features", b"features", "fleet", b"fleet", "group_lasso", b"group_lasso", "group_size", b"group_size", "groups", b"groups", "huber_delta", b"huber_delta", "id", b"id", "installed", b"installed", "intercept", b"intercept", "l1", b"l1", "l2", b"l2", "limits", b"limits", "loss", b"loss", "lp", b"lp", "mask", b"mask", "max_iterations", b"max_iterations", "max_rounds", b"max_rounds", "method", b"method", "metric", b"metric", "min_sites", b"min_sites", "missing", b"missing", "norm", b"norm", "offset", b"offset", "path", b"path", "penalize_diagonal", b"penalize_diagonal", "penalty", b"penalty", "polish", b"polish", "positive", b"positive", "privacy", b"privacy", "quantile", b"quantile", "rho", b"rho", "ring", b"ring", "sandwich", b"sandwich", "simplex", b"simplex", "staleness", b"staleness", "standardize", b"standardize", "step", b"step", "strength", b"strength", "target", b"target", "tol", b"tol", "training", b"training", "unpenalized", b"unpenalized", "weights", b"weights"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_ball", b"_ball", "_by", b"_by", "_cluster", b"_cluster", "_coverage", b"_coverage", "_decompose", b"_decompose", "_fleet", b"_fleet", "_formula", b"_formula", "_group_lasso", b"_group_lasso", "_group_size", b"_group_size", "_huber_delta", b"_huber_delta", "_id", b"_id", "_installed", b"_installed", "_intercept", b"_intercept", "_l1", b"_l1", "_l2", b"_l2", "_loss", b"_loss", "_lp", b"_lp", "_mask", b"_mask", "_max_iterations", b"_max_iterations", "_max_rounds", b"_max_rounds", "_method", b"_method", "_metric", b"_metric", "_min_sites", b"_min_sites", "_missing", b"_missing", "_norm", b"_norm", "_offset", b"_offset", "_penalize_diagonal", b"_penalize_diagonal", "_penalty", b"_penalty", "_polish", b"_polish", "_power", b"_power", "_quantile", b"_quantile", "_rho", b"_rho", "_ring", b"_ring", "_sandwich", b"_sandwich", "_simplex", b"_simplex", "_site_effects", b"_site_effects", "_staleness", b"_staleness", "_standardize", b"_standardize", "_step", b"_step", "_strength", b"_strength", "_tol", b"_tol", "_trials", b"_trials", "_weights", b"_weights", "_where", b"_where", "ball", b"ball", "by", b"by", "categorical", b"categorical", "cluster", b"cluster", "coverage", b"coverage", "decompose", b"decompose", "drop", b"drop", "features", b"features", "fleet", b"fleet", "formula", b"formula", "group_lasso", b"group_lasso", "group_size", b"group_size", "groups", b"groups", "huber_delta", b"huber_delta", "id", b"id", "installed", b"installed", "intercept", b"intercept", "l1", b"l1", "l2", b"l2", "limits", b"limits", "loss", b"loss", "lp", b"lp", "mask", b"mask", "max_iterations", b"max_iterations", "max_rounds", b"max_rounds", "method", b"method", "metric", b"metric", "min_sites", b"min_sites", "missing", b"missing", "norm", b"norm", "offset", b"offset", "path", b"path", "penalize_diagonal", b"penalize_diagonal", "penalty", b"penalty", "polish", b"polish", "positive", b"positive", "power", b"power", "privacy", b"privacy", "quantile", b"quantile", "reference", b"reference", "rho", b"rho", "ring", b"ring", "sandwich", b"sandwich", "simplex", b"simplex", "site_effects", b"site_effects", "staleness", b"staleness", "standardize", b"standardize", "step", b"step", "strength", b"strength", "target", b"target", "tol", b"tol", "training", b"training", "trials", b"trials", "unpenalized", b"unpenalized", "weights", b"weights", "where", b"where"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__ball: _TypeAlias = _typing.Literal["ball"]  # noqa: Y015
     _WhichOneofArgType__ball: _TypeAlias = _typing.Literal["_ball", b"_ball"]  # noqa: Y015
+    _WhichOneofReturnType__by: _TypeAlias = _typing.Literal["by"]  # noqa: Y015
+    _WhichOneofArgType__by: _TypeAlias = _typing.Literal["_by", b"_by"]  # noqa: Y015
+    _WhichOneofReturnType__cluster: _TypeAlias = _typing.Literal["cluster"]  # noqa: Y015
+    _WhichOneofArgType__cluster: _TypeAlias = _typing.Literal["_cluster", b"_cluster"]  # noqa: Y015
     _WhichOneofReturnType__coverage: _TypeAlias = _typing.Literal["coverage"]  # noqa: Y015
     _WhichOneofArgType__coverage: _TypeAlias = _typing.Literal["_coverage", b"_coverage"]  # noqa: Y015
     _WhichOneofReturnType__decompose: _TypeAlias = _typing.Literal["decompose"]  # noqa: Y015
     _WhichOneofArgType__decompose: _TypeAlias = _typing.Literal["_decompose", b"_decompose"]  # noqa: Y015
     _WhichOneofReturnType__fleet: _TypeAlias = _typing.Literal["fleet"]  # noqa: Y015
     _WhichOneofArgType__fleet: _TypeAlias = _typing.Literal["_fleet", b"_fleet"]  # noqa: Y015
+    _WhichOneofReturnType__formula: _TypeAlias = _typing.Literal["formula"]  # noqa: Y015
+    _WhichOneofArgType__formula: _TypeAlias = _typing.Literal["_formula", b"_formula"]  # noqa: Y015
     _WhichOneofReturnType__group_lasso: _TypeAlias = _typing.Literal["group_lasso"]  # noqa: Y015
     _WhichOneofArgType__group_lasso: _TypeAlias = _typing.Literal["_group_lasso", b"_group_lasso"]  # noqa: Y015
     _WhichOneofReturnType__group_size: _TypeAlias = _typing.Literal["group_size"]  # noqa: Y015
@@ -255,6 +288,8 @@ class FitSpec(_message.Message):
     _WhichOneofArgType__penalty: _TypeAlias = _typing.Literal["_penalty", b"_penalty"]  # noqa: Y015
     _WhichOneofReturnType__polish: _TypeAlias = _typing.Literal["polish"]  # noqa: Y015
     _WhichOneofArgType__polish: _TypeAlias = _typing.Literal["_polish", b"_polish"]  # noqa: Y015
+    _WhichOneofReturnType__power: _TypeAlias = _typing.Literal["power"]  # noqa: Y015
+    _WhichOneofArgType__power: _TypeAlias = _typing.Literal["_power", b"_power"]  # noqa: Y015
     _WhichOneofReturnType__quantile: _TypeAlias = _typing.Literal["quantile"]  # noqa: Y015
     _WhichOneofArgType__quantile: _TypeAlias = _typing.Literal["_quantile", b"_quantile"]  # noqa: Y015
     _WhichOneofReturnType__rho: _TypeAlias = _typing.Literal["rho"]  # noqa: Y015
@@ -265,6 +300,8 @@ class FitSpec(_message.Message):
     _WhichOneofArgType__sandwich: _TypeAlias = _typing.Literal["_sandwich", b"_sandwich"]  # noqa: Y015
     _WhichOneofReturnType__simplex: _TypeAlias = _typing.Literal["simplex"]  # noqa: Y015
     _WhichOneofArgType__simplex: _TypeAlias = _typing.Literal["_simplex", b"_simplex"]  # noqa: Y015
+    _WhichOneofReturnType__site_effects: _TypeAlias = _typing.Literal["site_effects"]  # noqa: Y015
+    _WhichOneofArgType__site_effects: _TypeAlias = _typing.Literal["_site_effects", b"_site_effects"]  # noqa: Y015
     _WhichOneofReturnType__staleness: _TypeAlias = _typing.Literal["staleness"]  # noqa: Y015
     _WhichOneofArgType__staleness: _TypeAlias = _typing.Literal["_staleness", b"_staleness"]  # noqa: Y015
     _WhichOneofReturnType__standardize: _TypeAlias = _typing.Literal["standardize"]  # noqa: Y015
@@ -275,16 +312,26 @@ class FitSpec(_message.Message):
     _WhichOneofArgType__strength: _TypeAlias = _typing.Literal["_strength", b"_strength"]  # noqa: Y015
     _WhichOneofReturnType__tol: _TypeAlias = _typing.Literal["tol"]  # noqa: Y015
     _WhichOneofArgType__tol: _TypeAlias = _typing.Literal["_tol", b"_tol"]  # noqa: Y015
+    _WhichOneofReturnType__trials: _TypeAlias = _typing.Literal["trials"]  # noqa: Y015
+    _WhichOneofArgType__trials: _TypeAlias = _typing.Literal["_trials", b"_trials"]  # noqa: Y015
     _WhichOneofReturnType__weights: _TypeAlias = _typing.Literal["weights"]  # noqa: Y015
     _WhichOneofArgType__weights: _TypeAlias = _typing.Literal["_weights", b"_weights"]  # noqa: Y015
+    _WhichOneofReturnType__where: _TypeAlias = _typing.Literal["where"]  # noqa: Y015
+    _WhichOneofArgType__where: _TypeAlias = _typing.Literal["_where", b"_where"]  # noqa: Y015
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__ball) -> _WhichOneofReturnType__ball | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__by) -> _WhichOneofReturnType__by | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__cluster) -> _WhichOneofReturnType__cluster | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__coverage) -> _WhichOneofReturnType__coverage | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__decompose) -> _WhichOneofReturnType__decompose | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__fleet) -> _WhichOneofReturnType__fleet | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__formula) -> _WhichOneofReturnType__formula | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__group_lasso) -> _WhichOneofReturnType__group_lasso | None: ...
     @_typing.overload
@@ -330,6 +377,8 @@ class FitSpec(_message.Message):
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__polish) -> _WhichOneofReturnType__polish | None: ...
     @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__power) -> _WhichOneofReturnType__power | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__quantile) -> _WhichOneofReturnType__quantile | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__rho) -> _WhichOneofReturnType__rho | None: ...
@@ -339,6 +388,8 @@ class FitSpec(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__sandwich) -> _WhichOneofReturnType__sandwich | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__simplex) -> _WhichOneofReturnType__simplex | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__site_effects) -> _WhichOneofReturnType__site_effects | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__staleness) -> _WhichOneofReturnType__staleness | None: ...
     @_typing.overload
@@ -350,7 +401,11 @@ class FitSpec(_message.Message):
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__tol) -> _WhichOneofReturnType__tol | None: ...
     @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__trials) -> _WhichOneofReturnType__trials | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__weights) -> _WhichOneofReturnType__weights | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__where) -> _WhichOneofReturnType__where | None: ...
 
 Global___FitSpec: _TypeAlias = FitSpec  # noqa: Y015
 
@@ -1169,3 +1224,198 @@ class Letter(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Letter: _TypeAlias = Letter  # noqa: Y015
+
+@_typing.final
+class Formula(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    RESPONSE_FIELD_NUMBER: _builtins.int
+    STEPS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def response(self) -> Global___Expression: ...
+    @_builtins.property
+    def steps(self) -> _containers.RepeatedCompositeFieldContainer[Global___Step]: ...
+    def __init__(
+        self,
+        *,
+        response: Global___Expression | None = ...,
+        steps: _abc.Iterable[Global___Step] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["response", b"response"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["response", b"response", "steps", b"steps"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Formula: _TypeAlias = Formula  # noqa: Y015
+
+@_typing.final
+class Expression(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NODES_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def nodes(self) -> _containers.RepeatedCompositeFieldContainer[Global___Node]: ...
+    def __init__(
+        self,
+        *,
+        nodes: _abc.Iterable[Global___Node] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["nodes", b"nodes"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Expression: _TypeAlias = Expression  # noqa: Y015
+
+@_typing.final
+class Node(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    OP_FIELD_NUMBER: _builtins.int
+    TEXT_FIELD_NUMBER: _builtins.int
+    NUMBER_FIELD_NUMBER: _builtins.int
+    COUNT_FIELD_NUMBER: _builtins.int
+    op: _builtins.str
+    text: _builtins.str
+    number: _builtins.float
+    count: _builtins.int
+    def __init__(
+        self,
+        *,
+        op: _builtins.str = ...,
+        text: _builtins.str | None = ...,
+        number: _builtins.float | None = ...,
+        count: _builtins.int | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_count", b"_count", "_number", b"_number", "_text", b"_text", "count", b"count", "number", b"number", "text", b"text"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_count", b"_count", "_number", b"_number", "_text", b"_text", "count", b"count", "number", b"number", "op", b"op", "text", b"text"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__count: _TypeAlias = _typing.Literal["count"]  # noqa: Y015
+    _WhichOneofArgType__count: _TypeAlias = _typing.Literal["_count", b"_count"]  # noqa: Y015
+    _WhichOneofReturnType__number: _TypeAlias = _typing.Literal["number"]  # noqa: Y015
+    _WhichOneofArgType__number: _TypeAlias = _typing.Literal["_number", b"_number"]  # noqa: Y015
+    _WhichOneofReturnType__text: _TypeAlias = _typing.Literal["text"]  # noqa: Y015
+    _WhichOneofArgType__text: _TypeAlias = _typing.Literal["_text", b"_text"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__count) -> _WhichOneofReturnType__count | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__number) -> _WhichOneofReturnType__number | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__text) -> _WhichOneofReturnType__text | None: ...
+
+Global___Node: _TypeAlias = Node  # noqa: Y015
+
+@_typing.final
+class Step(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    OP_FIELD_NUMBER: _builtins.int
+    VARIABLE_FIELD_NUMBER: _builtins.int
+    POWER_FIELD_NUMBER: _builtins.int
+    op: _builtins.str
+    power: _builtins.int
+    @_builtins.property
+    def variable(self) -> Global___Variable: ...
+    def __init__(
+        self,
+        *,
+        op: _builtins.str = ...,
+        variable: Global___Variable | None = ...,
+        power: _builtins.int | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_power", b"_power", "_variable", b"_variable", "power", b"power", "variable", b"variable"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_power", b"_power", "_variable", b"_variable", "op", b"op", "power", b"power", "variable", b"variable"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__power: _TypeAlias = _typing.Literal["power"]  # noqa: Y015
+    _WhichOneofArgType__power: _TypeAlias = _typing.Literal["_power", b"_power"]  # noqa: Y015
+    _WhichOneofReturnType__variable: _TypeAlias = _typing.Literal["variable"]  # noqa: Y015
+    _WhichOneofArgType__variable: _TypeAlias = _typing.Literal["_variable", b"_variable"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__power) -> _WhichOneofReturnType__power | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__variable) -> _WhichOneofReturnType__variable | None: ...
+
+Global___Step: _TypeAlias = Step  # noqa: Y015
+
+@_typing.final
+class Variable(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    OF_FIELD_NUMBER: _builtins.int
+    FUNCTION_FIELD_NUMBER: _builtins.int
+    ARGUMENTS_FIELD_NUMBER: _builtins.int
+    function: _builtins.str
+    @_builtins.property
+    def of(self) -> Global___Expression: ...
+    @_builtins.property
+    def arguments(self) -> _containers.RepeatedCompositeFieldContainer[Global___Argument]: ...
+    def __init__(
+        self,
+        *,
+        of: Global___Expression | None = ...,
+        function: _builtins.str | None = ...,
+        arguments: _abc.Iterable[Global___Argument] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_function", b"_function", "function", b"function", "of", b"of"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_function", b"_function", "arguments", b"arguments", "function", b"function", "of", b"of"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__function: _TypeAlias = _typing.Literal["function"]  # noqa: Y015
+    _WhichOneofArgType__function: _TypeAlias = _typing.Literal["_function", b"_function"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__function) -> _WhichOneofReturnType__function | None: ...
+
+Global___Variable: _TypeAlias = Variable  # noqa: Y015
+
+@_typing.final
+class Argument(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    VALUES_FIELD_NUMBER: _builtins.int
+    NAMED_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    named: _builtins.bool
+    @_builtins.property
+    def values(self) -> _containers.RepeatedCompositeFieldContainer[Global___Node]: ...
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        values: _abc.Iterable[Global___Node] | None = ...,
+        named: _builtins.bool | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_named", b"_named", "named", b"named"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_named", b"_named", "name", b"name", "named", b"named", "values", b"values"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__named: _TypeAlias = _typing.Literal["named"]  # noqa: Y015
+    _WhichOneofArgType__named: _TypeAlias = _typing.Literal["_named", b"_named"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__named) -> _WhichOneofReturnType__named | None: ...
+
+Global___Argument: _TypeAlias = Argument  # noqa: Y015
+
+@_typing.final
+class Reference(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    COLUMN_FIELD_NUMBER: _builtins.int
+    LEVEL_FIELD_NUMBER: _builtins.int
+    column: _builtins.str
+    level: _builtins.str
+    def __init__(
+        self,
+        *,
+        column: _builtins.str = ...,
+        level: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["column", b"column", "level", b"level"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Reference: _TypeAlias = Reference  # noqa: Y015

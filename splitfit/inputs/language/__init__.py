@@ -6,7 +6,7 @@ from typing import Any
 from splitfit_core.errors import InputError
 from splitfit_core.language.expression import Expression
 from splitfit_core.language.formula import Formula
-from splitfit_core.libraries import require
+from splitfit_core.libraries import is_installed, needs_full
 
 
 def parsed(options: Mapping[str, Any], target: str | None = None) -> dict[str, Any]:
@@ -37,4 +37,5 @@ def parse_filter(text: str) -> Expression:
 def _prepare(flag: str, text: object) -> None:
     if not isinstance(text, str):
         raise InputError(f"{flag} takes text, and not a {type(text).__name__}.")
-    require("lark", flag)
+    if not is_installed("lark"):
+        raise needs_full(flag)
