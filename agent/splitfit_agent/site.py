@@ -15,9 +15,11 @@ from splitfit_agent.linear.device import choose_device
 from splitfit_agent.methods.private.accounts import cost_of, whole_cost
 from splitfit_agent.methods.table import HALVES, load
 from splitfit_agent.policy import ONE_OWNER, Policy
+from splitfit_agent.setup import filtering
 from splitfit_agent.setup.workspace import Step, Workspace
 from splitfit_agent.storage.ledger import Ledger
 from splitfit_agent.storage.record import LostRecordError, Record
+from splitfit_agent.tables.column import Mask
 from splitfit_agent.tables.sparse_table import SparseTable
 from splitfit_agent.tables.table import Table
 from splitfit_core.arrays import Arrays, digest, without_defaults
@@ -37,6 +39,8 @@ class _Held(NamedTuple):
     table: Table
     fingerprint: bytes
     snapshot: bytes
+    selected: Mask | None
+    """Which of the file's rows the job's filter left in `table`."""
 
 
 class Site:
@@ -79,7 +83,7 @@ class Site:
         spec = opening.spec
         self.policy.check_job(self.name, opening)
         self._check_budget(opening.job, spec)
-        table, fingerprint, snapshot = self._table(opening.job, spec, record)
+        table, fingerprint, snapshot, _ = self._table(opening.job, spec, record)
         # Masks derive from these digests, so agents of different releases must agree on them.
         terms = digest(opening.sites, without_defaults(spec))
         asked = digest(terms, opening.analyst)
@@ -220,11 +224,14 @@ class Site:
                 check_names(table, self.policy)
             fingerprint = table.fingerprint() if self._restarts else b""
             if spec.privacy is not None:
-                table = table.row_by_row(self.policy.spellings(PublicColumns(spec).names))
+                names = (*PublicColumns(spec).names, *(spec.where.columns if spec.where else ()))
+                table = table.row_by_row(self.policy.spellings(list(dict.fromkeys(names))))
             if self.policy.columns is not None and not isinstance(table, SparseTable):
                 table = table.only(self.policy.columns)
             table = table.spelled_as(spec.named_columns).with_levels(spec.categorical)
-            self._tables[job] = _Held(table, fingerprint, snapshot)
+            selected = filtering.mask(table, spec)
+            table = filtering.filtered(table, selected)
+            self._tables[job] = _Held(table, fingerprint, snapshot, selected)
         return self._tables[job]
 
     def _workspace(self, request: Request, record: Record | None) -> Workspace:
@@ -246,6 +253,7 @@ class Site:
                 self._named_by(spec),
                 record is None or record.limits_cells,
             )
+            workspace.selected = self._tables[request.job].selected
             self._workspaces[request.job] = workspace
         return workspace
 

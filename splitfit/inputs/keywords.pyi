@@ -66,6 +66,7 @@ class FitOptions(TypedDict, total=False):
     split: Literal['rows', 'columns']
     id: str
     missing: Literal['drop', 'mean']
+    classes: collections.abc.Sequence[object]
     cluster: str
     coverage: float
     fleet: str

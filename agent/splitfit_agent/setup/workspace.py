@@ -12,6 +12,7 @@ from splitfit_agent.linear.losses import loss_of
 from splitfit_agent.linear.sparse_design import standardised, with_columns
 from splitfit_agent.policy import Policy, PolicyError
 from splitfit_agent.setup.rows import Rows, choose_rows
+from splitfit_agent.tables.column import Mask
 from splitfit_agent.tables.table import Table
 from splitfit_core.arrays import Array, Arrays
 from splitfit_core.columns.coding import Coding, quoted
@@ -40,6 +41,8 @@ class Workspace:
         """What the site's owner installed under the name that the job gives, if it gives one."""
         self.limits_cells = limits_cells
         """False for a job that the first release began here, which must keep its rows."""
+        self.selected: Mask | None = None
+        """Which of the file's rows are in `table`, if the job has a filter."""
         self.cache: dict[str, Any] = {}
         """For a method's own matrices. It is empty after a restart."""
         self._rows: Rows | None = None

@@ -76,6 +76,9 @@ class SparseTable(Table):
     def renumbered(self, rows: pl.Series) -> "SparseTable":
         return SparseTable(self.labels.renumbered(rows), self._matrix, self.span, self.allowed)
 
+    def take(self, rows: NDArray[np.integer]) -> "SparseTable":
+        return SparseTable(self.labels.take(rows), self._matrix[rows], self.span, self.allowed)
+
     def spelled_as(self, names: Iterable[str]) -> "SparseTable":
         """A number has no other spelling."""
         return self

@@ -86,8 +86,8 @@ def _of_ordinal(spec: Options) -> Iterator[str]:
     if not spec.intercept:
         yield "the ordinal loss has thresholds in place of an intercept, and cannot go without"
     yield from _without(spec, "--loss ordinal", "fleet", "rho")
-    if spec.privacy is not None or spec.method == "async":
-        yield "--loss ordinal cannot go with --epsilon or --method async"
+    if spec.privacy is not None:
+        yield "--loss ordinal cannot go with --epsilon"
 
 
 def _of_the_design(spec: Options) -> Iterator[str]:
@@ -151,7 +151,9 @@ def of_private(spec: Options) -> Iterator[str]:
 
 
 def of_asynchronous(spec: Options) -> Iterator[str]:
-    return _without(spec, "--method async", *_WHOLE_ROUNDS)
+    if spec.loss == "ordinal":
+        yield "--method async cannot go with --loss ordinal"
+    yield from _without(spec, "--method async", *_WHOLE_ROUNDS)
 
 
 def of_dso(spec: Options) -> Iterator[str]:

@@ -28,7 +28,9 @@ class FitSpec(Options, frozen=True):
             raise InputError(f'"{self.target}" cannot be both the target and a feature.')
         if len(set(used)) < len(used):
             more = "trials, cluster, " * bool(self.trials or self.cluster)
-            raise InputError(f"the target, weights, {more}offset and features must be different columns.")
+            raise InputError(
+                f"the target, weights, {more}offset and features must be different columns."
+            )
         for conflict in conflicts(self, METHODS[self.method].conflicts(self)):
             raise InputError(f"{conflict}.")
 

@@ -164,7 +164,7 @@ def kind_of(op: str, operands: Sequence[Kind]) -> Kind:
     elif op in (*COMPARISONS, "in"):
         if "date" in given and given & {"number", "logical"}:
             raise InputError('a date is compared with an ISO date in quotes, as in "2024-12-31".')
-        if "text" in given and operands[0] in ("number", "logical") or (
+        if ("text" in given and operands[0] in ("number", "logical")) or (
             op != "in" and "text" in given and given & {"number", "logical"}
         ):
             raise InputError("text is compared with a number; leave out the quotes.")

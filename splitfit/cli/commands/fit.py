@@ -48,7 +48,14 @@ def fit(
     if files:
         from splitfit.cli.running import local_fit
 
-        local_fit.run(spec, files, reading, on_files, out, lacks_target=target is None and spec.formula is None)
+        local_fit.run(
+            spec,
+            files,
+            reading,
+            on_files,
+            out,
+            lacks_target=target is None and spec.formula is None,
+        )
     else:
         from splitfit.cli.running import remote_fit
 

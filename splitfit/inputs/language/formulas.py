@@ -57,7 +57,9 @@ def _power(link: Syntax) -> int:
     base, power = link.parts
     # R drops such a power without a word, and so fits another model than was meant.
     if base.op in ("name", "call"):
-        raise Fault(link.at, "in a formula ^ crosses terms, as in (a + b)^2; write I(x^2) to square.")
+        raise Fault(
+            link.at, "in a formula ^ crosses terms, as in (a + b)^2; write I(x^2) to square."
+        )
     value = float(power.text.removesuffix("L")) if power.op == "number" else 0
     if value not in range(1, limits.MOST_DEGREE + 1):
         raise Fault(power.at, f"terms are crossed to a whole power from 1 to {limits.MOST_DEGREE}.")
@@ -88,7 +90,9 @@ def _add_operand(syntax: Syntax, steps: list[Step]) -> None:
         case Syntax("number" | "date" | "constant"):
             raise Fault(syntax.at, "0 and 1 are the only constant terms; compute inside I().")
         case _:
-            raise Fault(syntax.at, "put a condition or a computation inside I(), as in I(age > 65).")
+            raise Fault(
+                syntax.at, "put a condition or a computation inside I(), as in I(age > 65)."
+            )
 
 
 def _variable(syntax: Syntax) -> Variable:

@@ -140,7 +140,9 @@ def _about_token(token: Token) -> str:
     if token == "=":
         return "to compare, write ==."
     if token in ("==", "!=", "<", "<=", ">", ">="):
-        return "a comparison takes one value on each side; join two with and, as in 1 < x and x < 9."
+        return (
+            "a comparison takes one value on each side; join two with and, as in 1 < x and x < 9."
+        )
     if token.type in ("NAME", "BACKTICKED", "NUMBER", "TEXT", "DATE", "CONSTANT"):
         return "an operator is missing before this; a name with spaces goes in `backticks`."
     return f'"{token}" cannot come here; if it is a column\'s name, put it in `backticks`.'
