@@ -19,6 +19,8 @@ Schedule = Literal["constant", "cosine", "one-cycle"]
 PrivacyUnit = Literal["row", "device"]
 
 _CHANCES = Range("above 0 and at most 1", lambda x: 0 < x <= 1)
+# Far below this, float32 rounds a clipped gradient up to more than the clip.
+_CLIPS = Range("from 1e-12 to 1e12", lambda x: 1e-12 <= x <= 1e12)
 _WIDTHS = Range("1, 2, 4 or 8", lambda n: n in (1, 2, 4, 8))
 
 
@@ -67,7 +69,7 @@ class Training(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     epsilon: Annotated[float | None, Option("Train with differential privacy.", _EPSILONS)] = None
     delta: Annotated[float, Option("The δ that goes with --epsilon.", _DELTAS)] = 1e-6
     clip: Annotated[
-        float, Option("The longest that a row's gradient, or a device's move, may be.", POSITIVE)
+        float, Option("The longest that a row's gradient, or a device's move, may be.", _CLIPS)
     ] = 1.0
     privacy_unit: Annotated[str, Option("What --epsilon protects.", takes=PrivacyUnit)] = "row"
     honest: Annotated[float, Option("The share of sites trusted to add their noise.", _SHARES)] = (

@@ -11,7 +11,14 @@ import torch
 from msgspec.structs import replace
 from scipy import stats
 from torch import nn
-from torch.utils.data import DataLoader, TensorDataset, WeightedRandomSampler
+from torch.utils.data import (
+    DataLoader,
+    RandomSampler,
+    Subset,
+    SubsetRandomSampler,
+    TensorDataset,
+    WeightedRandomSampler,
+)
 
 import blobs
 from splitfit import network
@@ -191,6 +198,31 @@ def test_one_row_moves_the_sum_by_a_clip_at_most(layer, value, label):
     assert np.linalg.norm(with_it - without) <= 1
 
 
+@pytest.mark.parametrize(("inputs", "value", "clip"), [(2**24, 0.1, 1.0), (4, 1e18, 1e-12)])
+def test_rounding_takes_no_row_past_its_clip(inputs, value, clip):
+    model = partial(nn.Linear, inputs, 1, bias=False)
+    x, y = torch.full((1, inputs), value), torch.zeros(1)
+    total, _ = summed(partial(task_of, x, y, model, loss=lambda output, _: output.sum()), clip)
+    assert np.linalg.norm(total[:-1]) == pytest.approx(KEPT_OF_A_CLIP, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    "loader",
+    [
+        lambda rows: DataLoader(rows, 4, sampler=SubsetRandomSampler([0, 1, 2, 2, 2, -3])),
+        lambda rows: DataLoader(Subset(rows, torch.tensor([0, 0, 1, 2, 1])), 4, shuffle=True),
+        lambda rows: DataLoader(Subset(rows, range(3)) + Subset(rows, np.array([2, 2])), 4),
+        lambda rows: DataLoader(Subset(rows + rows, [0, 1, 5, 7]), 4),
+        lambda rows: DataLoader(rows, 4, sampler=RandomSampler(range(3))),
+    ],
+)
+def test_each_row_that_is_listed_counts_once_and_no_other_does(loader):
+    x, y = blobs.rows(0, 5)
+    ours, learner = summed(lambda: network.Task(blobs.make_model(), loader(TensorDataset(x, y))))
+    assert learner.rows == 3
+    assert ours == pytest.approx(summed(partial(task_of, x[:3], y[:3]))[0], abs=1e-6)
+
+
 def test_dict_batches_of_unlike_lengths_and_tied_weights_train():
     class Bag(nn.Module):
         def __init__(self):
@@ -257,6 +289,7 @@ def test_every_problem_of_a_model_is_listed():
         ({"score_every": 2}, "held-out scores have no noise"),
         ({"reply_bytes": 2}, "--reply-bytes"),
         ({"rho": 1.0}, "no --rho"),
+        ({"clip": 1.5e-45}, "clip must be from 1e-12"),
         ({"sample": 1}, "sample"),
         ({"privacy_unit": "device"}, "--fleet"),
         ({"local_steps": 2, "honest": 1.0}, "--honest needs --local-steps 1"),

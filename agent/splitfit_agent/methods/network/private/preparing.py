@@ -2,14 +2,17 @@
 
 import threading
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch.nn.modules.module import register_module_parameter_registration_hook
+from torch.utils.data import DataLoader
 
 from splitfit_agent.methods.network import checks
 from splitfit_agent.methods.network.learner import Learner
 from splitfit_agent.methods.network.private import suitability
+from splitfit_agent.methods.network.private.rows import each_once
 from splitfit_agent.setup.workspace import Workspace
 from splitfit_core.columns.tensors import stamp
 from splitfit_core.errors import InputError
@@ -27,6 +30,11 @@ def checked_learner(factory: object, spec: FitSpec, device: torch.device) -> Lea
     learner = Learner(_rewinding(factory) if callable(factory) else factory, spec, device, least=1)
     if found := [*checks.problems(learner, spec), *suitability.problems(learner, terms)]:
         raise checks.as_one([*map(InputError, found)])
+    if terms.privacy_unit == "row":
+        given = learner.task.train
+        rows = each_once(given)
+        loader = DataLoader(rows, given.batch_size, collate_fn=given.collate_fn)
+        learner.task, learner.rows = replace(learner.task, train=loader), len(rows)
     return learner
 
 

@@ -15,7 +15,6 @@ import torch
 from opacus.optimizers import DPOptimizer
 from torch import Tensor
 from torch.func import functional_call, grad, vmap
-from torch.utils.data import SubsetRandomSampler
 
 from splitfit_agent.methods.network import calling
 from splitfit_agent.methods.network.learner import Learner
@@ -24,6 +23,9 @@ from splitfit_core.job.privacy import KEPT_OF_A_CLIP, TALLY
 
 # Of the rows' gradients that are held at once: 128 MiB.
 _MOST_NUMBERS = 2**25
+# Opacus adds in float32, where the length of a large layer's gradient can come out 1% short. So it
+# is given runs of numbers as if they were layers, and few enough rows to keep their sum close too.
+_LONGEST_RUN, _MOST_ROWS = 2**16, 256
 
 log = logging.getLogger(__name__)
 
@@ -36,8 +38,13 @@ class RowGradients:
         names = {id(each): name for name, each in learner.model.named_parameters()}
         self._weights = {names[id(each)]: each for each in learner.tensors.trainable()}
         self._size = sum(each.numel() for each in self._weights.values())
+        self._runs: list[Any] = [
+            each.new_zeros((), requires_grad=True)
+            for each in self._weights.values()
+            for _ in each.ravel().split(_LONGEST_RUN)
+        ]
         self._clipping = DPOptimizer(
-            torch.optim.SGD(self._weights.values()),
+            torch.optim.SGD(self._runs),
             noise_multiplier=0.0,
             max_grad_norm=KEPT_OF_A_CLIP * clip,
             expected_batch_size=None,
@@ -48,7 +55,7 @@ class RowGradients:
     def summed(self, rows: Sequence[int]) -> Array:
         """In clips, and then the tally of rows. A row that fails adds nothing, and raises none."""
         total = np.zeros(self._size + 1)
-        at_once = max(min(self._loader.batch_size or 1, _MOST_NUMBERS // self._size), 1)
+        at_once = max(min(self._loader.batch_size or 1, _MOST_NUMBERS // self._size, _MOST_ROWS), 1)
         self._learner.model.train()
         for begin in range(0, len(rows), at_once):
             for alike in self._by_shape(rows[begin : begin + at_once]):
@@ -70,10 +77,9 @@ class RowGradients:
     def _by_shape(self, rows: Sequence[int]) -> Iterator[list[Any]]:
         """Batches of one row, in groups that can be stacked."""
         loader, groups = self._loader, dict[object, list[Any]]()
-        subset = loader.sampler.indices if isinstance(loader.sampler, SubsetRandomSampler) else None
         for row in rows:
             try:
-                batch = loader.collate_fn([loader.dataset[row if subset is None else subset[row]]])
+                batch = loader.collate_fn([loader.dataset[row]])
                 calling.target_of(batch)
             except Exception as error:
                 self._note(error)
@@ -109,12 +115,12 @@ class RowGradients:
         return loss.mean()
 
     def _clipped(self, gradients: Sequence[Tensor], rows: int) -> Array:
-        weights: list[Any] = list(self._weights.values())
+        runs = (run for each in gradients for run in each.reshape(rows, -1).split(_LONGEST_RUN, 1))
         try:
-            for each, gradient in zip(weights, gradients, strict=True):
-                each.grad_sample = gradient
+            for each, run in zip(self._runs, runs, strict=True):
+                each.grad_sample = run
             self._clipping.clip_and_accumulate()
-            total = torch.cat([each.summed_grad.ravel() for each in weights]).double() / self._clip
+            total = torch.cat([each.summed_grad for each in self._runs]).double() / self._clip
         finally:
             self._clipping.zero_grad(set_to_none=True)
         if not total.isfinite().all():
