@@ -41,7 +41,7 @@ class RowGradients:
         self._runs: list[Any] = [
             each.new_zeros((), requires_grad=True)
             for each in self._weights.values()
-            for _ in each.ravel().split(_LONGEST_RUN)
+            for _ in torch.split(each.ravel(), _LONGEST_RUN)
         ]
         self._clipping = DPOptimizer(
             torch.optim.SGD(self._runs),
@@ -115,7 +115,8 @@ class RowGradients:
         return loss.mean()
 
     def _clipped(self, gradients: Sequence[Tensor], rows: int) -> Array:
-        runs = (run for each in gradients for run in each.reshape(rows, -1).split(_LONGEST_RUN, 1))
+        flat = (each.reshape(rows, -1) for each in gradients)
+        runs = (run for each in flat for run in torch.split(each, _LONGEST_RUN, 1))
         try:
             for each, run in zip(self._runs, runs, strict=True):
                 each.grad_sample = run
