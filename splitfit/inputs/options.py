@@ -69,9 +69,9 @@ def _method(chosen: dict[str, Any], private: bool) -> str:
 
 
 def _references(levels: object) -> list[parts.Reference]:
-    if not isinstance(levels, Mapping):
+    if not isinstance(levels, Mapping) or any(len(names_of(v)) != 1 for v in levels.values()):
         raise InputError('reference takes a level for each column, as in {"sex": "M"}.')
-    return [parts.Reference(str(name), str(level)) for name, level in levels.items()]
+    return [parts.Reference(str(name), *names_of(level)) for name, level in levels.items()]
 
 
 def _norm(p: float) -> float:

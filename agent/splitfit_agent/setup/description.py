@@ -139,6 +139,11 @@ def disclosable_levels(
     table: Table, column: Column, labels: pl.Series, policy: Policy
 ) -> tuple[str, ...]:
     if policy.max_levels is not None:
+        # A filter could cut a column of IDs down to so few that they pass for levels.
+        if (whole := table.unfiltered) is not None and whole.find(column.name) is not None:
+            uncut = whole.column(column.name)
+            if not disclosable_levels(whole, uncut, uncut.labels().drop_nulls(), policy):
+                return ()
         if max(labels.n_unique(), column.cells.drop_nulls().n_unique()) > policy.max_levels:
             return ()
         vouched_for = folded(column.name) in map(folded, policy.categories)

@@ -2,10 +2,16 @@
 
 import numpy as np
 
+from splitfit_agent.policy import Policy, PolicyError
 from splitfit_agent.tables.column import Mask
 from splitfit_agent.tables.expressions import holds
 from splitfit_agent.tables.table import Table
+from splitfit_core.errors import AbsentError, NoRowsError
 from splitfit_core.job.spec import FitSpec
+
+
+class FilteredOutError(PolicyError, NoRowsError, AbsentError):
+    """A job that may lose sites goes on without this one, and a fleet without this device."""
 
 
 def mask(table: Table, spec: FitSpec) -> Mask | None:
@@ -19,4 +25,20 @@ def mask(table: Table, spec: FitSpec) -> Mask | None:
 
 
 def filtered(table: Table, selected: Mask | None) -> Table:
-    return table if selected is None or selected.all() else table.take(np.flatnonzero(selected))
+    if selected is None or selected.all():
+        return table
+    cut = table.take(np.flatnonzero(selected))
+    cut.unfiltered = table
+    return cut
+
+
+def check_rows(table: Table, spec: FitSpec, policy: Policy) -> None:
+    """None left sounds the same as too few, or a filter could ask whether someone is here."""
+    if spec.where is None or spec.privacy is not None or len(table) >= max(policy.min_rows, 1):
+        return
+    fault = "no row meets --where"
+    if policy.min_rows > 1:
+        few = f"fewer than {policy.min_rows} rows meet --where"
+        fault = str(PolicyError.of("min_rows", few)).removesuffix(".")
+    advice = "widen the filter, or leave this site out with --sites or --min-sites"
+    raise FilteredOutError(f"{fault}; {advice}.")

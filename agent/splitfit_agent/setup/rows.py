@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from splitfit_agent.policy import ONE_OWNER, Policy, PolicyError
+from splitfit_agent.setup import filtering
 from splitfit_agent.setup.rarity import Cells, Verdict, judge
 from splitfit_agent.tables.bounded import within_bounds
 from splitfit_agent.tables.column import Mask
@@ -66,9 +67,11 @@ def choose_rows(
 ) -> Rows:
     """The rows with every needed value and some weight, as far as the policy allows them.
 
-    `needed` is the agreed coding or, until there is one, the names of the features. `among` are
-    the rows of a column split's join, which are all that the job has.
+    `table` has been cut by the job's filter. `needed` is the agreed coding or, until there is one,
+    the names of the features. `among` are the rows of a column split's join, which are all that
+    the job has.
     """
+    filtering.check_rows(table, spec, policy)
     coding, names = (needed, ()) if isinstance(needed, Coding) else (None, needed)
     if spec.privacy is not None:
         coding = (PublicColumns.behind(spec, coding) if coding else PublicColumns(spec)).coding

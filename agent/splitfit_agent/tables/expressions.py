@@ -1,6 +1,6 @@
 """An expression's value in each row of a table, by R's rules."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -11,8 +11,8 @@ from splitfit_agent.tables.bounded import numbers_of, text_of
 from splitfit_agent.tables.column import Column, Mask
 from splitfit_agent.tables.table import Table
 from splitfit_core.arrays import Array
-from splitfit_core.columns.coding import is_number
-from splitfit_core.columns.spellings import matched
+from splitfit_core.columns.coding import folded, is_number, quoted
+from splitfit_core.columns.spellings import without_point
 from splitfit_core.errors import InputError
 from splitfit_core.language.expression import COMPARISONS, Expression, Node, iso_date
 from splitfit_core.text import as_read
@@ -44,8 +44,9 @@ _ISO = r"^(\d{4}-\d\d-\d\d)(?:[T ](\d\d):(\d\d)(?::(\d\d(?:\.\d+)?))?(?:Z|[+-]00
 class _Cells:
     """A column, which is read as whatever it is compared with."""
 
-    def __init__(self, column: Column, strict: bool) -> None:
-        self.column, self.strict = column, strict
+    def __init__(self, column: Column, strict: bool, named: Collection[str]) -> None:
+        """`named` is all the text in the expression."""
+        self.column, self.strict, self._named = column, strict, named
 
     @cached_property
     def numbers(self) -> Array:
@@ -87,18 +88,30 @@ class _Cells:
         advice = "write dates as 2024-12-31, and any time of day with no zone but UTC"
         return self._all_read(found, "a value that is no ISO date", advice)
 
+    @cached_property
+    def _levels(self) -> dict[str, list[str]]:
+        """Its spellings, by what is left of them without spaces and letter case."""
+        found: dict[str, list[str]] = {}
+        for text in self.text.drop_nulls().unique():
+            found.setdefault(folded(without_point(text)), []).append(text)
+        return found
+
     @property
     def is_words(self) -> bool:
         return self.strict and not self.column.holds_numbers()
 
     def among(self, levels: Sequence[str]) -> Mask:
-        """Spellings match as they do between sites, unless the site has the level as written."""
-        held = self.text.drop_nulls().unique().to_list()
-        # Under differential privacy no row may change how another is read.
-        written = set(held) if self.strict else set()
-        loose = [level for level in levels if level not in written]
-        found = {*levels, *(text for level in loose for text in matched(held, [level]))}
-        return self.text.is_in(list(found)).fill_null(False).to_numpy()
+        found: list[str] = []
+        for level in levels:
+            alike = self._levels.get(folded(without_point(level)), [])
+            found += (same := [t for t in alike if without_point(t) == without_point(level)])
+            # A fit takes "f" at one site for "F" at another, but "aa" may not be "AA".
+            if self.strict and not same and any(text not in self._named for text in alike):
+                raise InputError(
+                    f'column "{self.column.name}" has {quoted([level])} only with other capitals '
+                    "or spaces; name that spelling in the condition too, to take or to leave it."
+                )
+        return self.text.is_in(found).fill_null(False).to_numpy()
 
     def _all_read(self, found: Array, fault: str, advice: str) -> Array:
         self._refuse(pl.Series(np.isnan(found) & self.present), fault, advice)
@@ -138,7 +151,8 @@ def holds(expression: Expression, table: Table, *, strict: bool = True) -> Mask:
 def _whole(
     expression: Expression, table: Table, strict: bool, read: Callable[[_Value], Array]
 ) -> Array:
-    columns = {name: _Cells(table.column(name), strict) for name in expression.columns}
+    named = {node.text for node in expression.nodes if node.op == "text"}
+    columns = {name: _Cells(table.column(name), strict, named) for name in expression.columns}
 
     def apply(node: Node, operands: list[_Value]) -> _Value:
         if not operands:
@@ -210,7 +224,9 @@ def _times(value: _Value) -> Array:
 def _compared(op: str, a: _Value, b: _Value) -> Array:
     pair, equality = (a, b), op in ("==", "!=")
     cells = [each for each in pair if isinstance(each, _Cells)]
-    if any(map(_is_date, pair)) or (not equality and _both_words(cells)):
+    if len(cells) == 2 and (_both_words(cells) or not cells[0].strict):
+        x, y = _paired(*cells, equality)
+    elif any(map(_is_date, pair)):
         x, y = _times(a), _times(b)
         # A day holds all its times, so that <= a day keeps that day's afternoon.
         if any(isinstance(each, Node) and len(each.text) == 10 for each in pair):
@@ -220,16 +236,23 @@ def _compared(op: str, a: _Value, b: _Value) -> Array:
             hint = "leave out the quotes" if is_number(texts[0]) else "list the levels with in"
             raise InputError(f'"{op}" cannot compare with text; {hint}.')
         x, y = np.where(cells[0].present, cells[0].among([as_read(texts[0])]), np.nan), np.ones(())
-    elif len(cells) == 2 and equality and (_both_words(cells) or not cells[0].strict):
-        same = (cells[0].text == cells[1].text).cast(pl.Float64).to_numpy()
-        alike = numbers_of(cells[0].column) == numbers_of(cells[1].column)
-        x, y = np.where(alike, 1.0, same), np.ones(())
     else:
         logical = any(isinstance(each, Node) and each.op in ("TRUE", "FALSE") for each in pair)
         x, y = (
             each.truths if logical and isinstance(each, _Cells) else _numbers(each) for each in pair
         )
     return np.where(np.isnan(x) | np.isnan(y), np.nan, _COMPARE[op](x, y))
+
+
+def _paired(a: _Cells, b: _Cells, equality: bool) -> tuple[Array, Array]:
+    """Two columns that may hold text. That can be equal or not, but only dates have an order."""
+    x, y = numbers_of(a.column), numbers_of(b.column)
+    numeric = np.isfinite(x) & np.isfinite(y)
+    if equality:
+        others = (a.text == b.text).cast(pl.Float64).to_numpy(), np.ones(len(x))
+    else:
+        others = a.times, b.times
+    return np.where(numeric, x, others[0]), np.where(numeric, y, others[1])
 
 
 def _both_words(cells: list[_Cells]) -> bool:

@@ -41,6 +41,8 @@ class Table:
     notes: tuple[str, ...] = ()
     """What the owner should know of that reading, such as files and rows that it left out."""
     has_decimal_commas = False
+    unfiltered: "Table | None" = None
+    """The table that a job's filter cut this one from."""
 
     def __init__(
         self,
@@ -218,7 +220,7 @@ class Table:
         if all(own == name for own, name in wanted.items()):
             return self
         names = [wanted.get(own, own) for own in self.names]
-        return Table(names, self._cells, self._rows, self._written)
+        return self._passing_on(Table(names, self._cells, self._rows, self._written))
 
     def column(self, name: str) -> Column:
         if name in self._columns:
@@ -248,7 +250,11 @@ class Table:
     def only(self, allowed: Collection[str]) -> "Table":
         own = set(map(self.find, allowed))
         kept = [position for position, name in enumerate(self.names) if name in own]
-        return Table.of(list(map(self._column_at, kept)), self._rows)
+        return self._passing_on(Table.of(list(map(self._column_at, kept)), self._rows))
+
+    def _passing_on(self, table: "Table") -> "Table":
+        table.unfiltered = self.unfiltered
+        return table
 
     def split(
         self, name: str, sites: Mapping[str, str] | None = None

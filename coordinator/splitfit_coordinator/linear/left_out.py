@@ -3,8 +3,11 @@
 from collections.abc import Sequence
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from splitfit_core.arrays import Arrays
+from splitfit_core.columns.coding import Coding
+from splitfit_core.job.spec import FitSpec
 from splitfit_core.job.sums import Field
 from splitfit_core.text import costs_by_column
 
@@ -19,6 +22,22 @@ class LeftOut(Struct, frozen=True):
     weightless: int = 0
     counted: bool = False
     """Agents of the first release cannot count by column."""
+    filtered: int | None = None
+    """The rows that fail the job's filter, which are in no other count."""
+
+    @staticmethod
+    def fields_for(spec: FitSpec, coding: Coding) -> tuple[Field, Field]:
+        names = len(coding.features) + len(spec.counted_roles)
+        return LeftOut.fields(names + 1 + (spec.where is not None))
+
+    @staticmethod
+    def summed(spec: FitSpec, coding: Coding, sums: Arrays) -> "LeftOut":
+        """From the sums of `fields_for`."""
+        names = [*(each.name for each in coding.features), *spec.counted_roles]
+        if spec.where is None:
+            return LeftOut.of(names, sums)
+        counts, filtered = sums["left_out_by"][:-1], int(sums["left_out_by"][-1])
+        return replace(LeftOut.of(names, {**sums, "left_out_by": counts}), filtered=filtered)
 
     @staticmethod
     def fields(size: int) -> tuple[Field, Field]:

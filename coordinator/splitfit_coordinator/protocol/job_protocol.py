@@ -16,6 +16,7 @@ from splitfit_coordinator.fit import Fit
 from splitfit_coordinator.protocol import attempts
 from splitfit_coordinator.protocol.attempts import Attempt, Describing, Send, Summing, VoidError
 from splitfit_coordinator.protocol.job_state import JobState
+from splitfit_coordinator.protocol.old_agents import explained
 from splitfit_core.columns.coding import quoted
 from splitfit_core.errors import InputError, SplitfitError
 from splitfit_core.results.result import Result
@@ -123,9 +124,11 @@ class JobProtocol:
             return []
         if body == "refusal":
             if message.refusal.absent and self._can_spare(1):
-                return self._go_without((site,))
+                # Under a filter, it is likely that the site has too few rows.
+                why = f" It said: {message.refusal.reason}" if state.spec.where else ""
+                return self._go_without((site,), why)
             kind = InputError if message.refusal.bad_input else SplitfitError
-            raise kind(message.refusal.reason)
+            raise kind(explained(message.refusal.reason, state.spec))
         if has_unknown_fields(message):
             raise SplitfitError("its answer has fields that this coordinator does not know.")
         if body == "spent":
@@ -149,10 +152,10 @@ class JobProtocol:
         state = self.state
         return len(state.present) - sites >= (state.spec.min_sites or len(state.sites))
 
-    def _go_without(self, lost: tuple[str, ...]) -> list[Send]:
+    def _go_without(self, lost: tuple[str, ...], why: str = "") -> list[Send]:
         # Only methods that have one round open at a time take `min_sites`.
         state, [attempt] = self.state, self._attempts.values()
-        note = f"The fit went on without {quoted(lost)}, lost in round {state.round}."
+        note = f"The fit went on without {quoted(lost)}, lost in round {state.round}.{why}"
         if self._keeps_weights:
             note += " The weights keep what they had learnt there."
         self.state = replace(state, lost=state.lost + lost, notes=(*state.notes, note))

@@ -275,7 +275,7 @@ class InstalledOptions:
     """Set just when the method trains a network."""
 
 
-_RELEASED_ORDER = (
+RELEASED_ORDER = (
     *("target", "loss", "l1", "l2", "features", "drop", "categorical", "positive", "standardize"),
     *("intercept", "method", "metric", "polish", "rho", "tol", "max_rounds", "min_sites", "mask"),
     *("privacy", "weights", "offset", "quantile", "huber_delta", "group_lasso", "groups", "lp"),
@@ -289,7 +289,7 @@ _RELEASED_ORDER = (
 def _as_one_struct(concerns: type) -> type:
     """A struct cannot inherit fields from several classes, so they are copied into one."""
     found = {f.name: f for base in concerns.__bases__ for f in fields(base)}
-    names = (*_RELEASED_ORDER, *sorted(found.keys() - set(_RELEASED_ORDER)))
+    names = (*RELEASED_ORDER, *sorted(found.keys() - set(RELEASED_ORDER)))
     ordered = [(name, found[name].type, getattr(concerns, name, NODEFAULT)) for name in names]
     return defstruct(concerns.__name__, ordered, frozen=True, kw_only=True)
 
@@ -322,6 +322,11 @@ class Options(_Fields, Struct, frozen=True, kw_only=True, forbid_unknown_fields=
     def roles(self) -> list[str]:
         """The columns that are used, but not as features."""
         return [self.target, *filter(None, (self.weights, self.offset, self.trials, self.cluster))]
+
+    @property
+    def counted_roles(self) -> list[str]:
+        """Those whose gaps are counted. The first three keep their places even if unset."""
+        return [self.target, self.weights, self.offset, *filter(None, (self.trials, self.cluster))]
 
     @property
     def named_columns(self) -> list[str]:

@@ -1,6 +1,8 @@
 """A model's formula, and its expansion into terms as by R's terms()."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
+from operator import or_
 from typing import TypeVar
 
 from msgspec import Struct
@@ -35,7 +37,7 @@ class Step(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):
         if self.op not in _OPERANDS:
             raise InputError(f"a formula has no operation {spelling.text(self.op[:40])}.")
         if (self.variable is None) == (self.op in ("variable", "offset")) or not (
-            0 < self.power <= limits.MOST_TERMS if self.op == "^" else self.power == 0
+            0 < self.power <= limits.MOST_DEGREE if self.op == "^" else self.power == 0
         ):
             raise InputError(f'the operation "{self.op}" is malformed.')
         if self.op == "variable" and self.variable and not self.variable.stands_alone:
@@ -108,9 +110,7 @@ class Formula(Struct, frozen=True, forbid_unknown_fields=True):
         """In R's order. `dot` has the columns that a dot stands for, if not in the response."""
         taken = self.response.columns
         expansion = _Expansion([name for name in dot if name not in taken])
-        terms = sorted(self._fold(expansion.apply), key=len)
-        variables = list(expansion.places)
-        return tuple(tuple(variables[place] for place in sorted(term)) for term in terms)
+        return expansion.products(self._fold(expansion.apply))
 
     def __str__(self) -> str:
         return f"{self.response} ~ {self._fold(_written)[0]}"
@@ -126,14 +126,22 @@ class Formula(Struct, frozen=True, forbid_unknown_fields=True):
         return stack[0]
 
 
-_Terms = list[frozenset[int]]
-"""Each holds its variables' places, in the order in which the formula first names them."""
+_Terms = list[int]
+"""Each has a bit for each of its variables, in the order in which the formula first names them."""
 
 
 class _Expansion:
     def __init__(self, dot: Sequence[str]) -> None:
-        self.places: dict[Variable, int] = {}
-        self._dot, self._products = dot, 0
+        self._places: dict[Variable, int] = {}
+        self._dot, self._work = [Variable(Expression.of_column(name)) for name in dot], 0
+
+    def products(self, terms: _Terms) -> tuple[Term, ...]:
+        variables = list(self._places)
+        limits.check(sum(map(int.bit_count, terms)), limits.MOST_FACTORS, "variables in its terms")
+        return tuple(
+            tuple(variables[place] for place in _bits(term))
+            for term in sorted(terms, key=int.bit_count)
+        )
 
     def apply(self, step: Step, operands: list[_Terms]) -> _Terms:
         left, right = (operands[0], operands[-1]) if operands else ([], [])
@@ -142,9 +150,8 @@ class _Expansion:
                 assert step.variable is not None
                 return [self._term(step.variable)]
             case ".":
-                return self._distinct(
-                    [self._term(Variable(Expression.of_column(name))) for name in self._dot]
-                )
+                self._spend(len(self._dot))
+                return list(map(self._term, self._dot))
             case "(":
                 return left
             case "+":
@@ -157,9 +164,9 @@ class _Expansion:
             case "*":
                 return self._distinct(left + right + self._crossed(left, right))
             case "%in%":
-                return self._crossed(left, [frozenset().union(*right)])
+                return self._crossed(left, [reduce(or_, right, 0)])
             case "/":
-                return self._distinct(left + self._crossed(right, [frozenset().union(*left)]))
+                return self._distinct(left + self._crossed(right, [reduce(or_, left, 0)]))
             case "^":
                 for _ in range(step.power - 1):
                     right, before = self._crossed(left, right), right
@@ -168,21 +175,27 @@ class _Expansion:
                 return right
         return []
 
-    def _term(self, variable: Variable) -> frozenset[int]:
-        return frozenset([self.places.setdefault(variable, len(self.places))])
+    def _term(self, variable: Variable) -> int:
+        return 1 << self._places.setdefault(variable, len(self._places))
 
     def _crossed(self, left: _Terms, right: _Terms) -> _Terms:
-        self._products += len(left) * len(right)
-        limits.check(self._products, limits.MOST_PRODUCTS, "products of terms")
-        return self._distinct(a | b for a in left for b in right)
+        self._spend(len(left) * len(right))
+        return self._distinct([a | b for a in left for b in right])
 
-    def _distinct(self, terms: Iterable[frozenset[int]]) -> _Terms:
-        found: dict[frozenset[int], None] = {}
-        for term in terms:
-            found[term] = None
-            if len(found) > limits.MOST_TERMS:
-                limits.check(len(found), limits.MOST_TERMS, "terms")
-        return list(found)
+    def _spend(self, products: int) -> None:
+        self._work += products
+        limits.check(self._work, limits.MOST_PRODUCTS, "products of terms")
+
+    def _distinct(self, terms: _Terms) -> _Terms:
+        found = list(dict.fromkeys(terms))
+        limits.check(len(found) - len(self._dot), limits.MOST_TERMS, "terms")
+        return found
+
+
+def _bits(term: int) -> Iterator[int]:
+    while term:
+        yield (term & -term).bit_length() - 1
+        term &= term - 1
 
 
 def _depth(step: Step, operands: list[tuple[int, int, bool]]) -> tuple[int, int, bool]:

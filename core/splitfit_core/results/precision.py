@@ -34,6 +34,8 @@ class PrecisionReport(BaseReport, frozen=True, kw_only=True):
     rows_left_out: int
     left_out_by: dict[str, int] = field(default_factory=dict)
     left_out_withheld: bool = False
+    where: str | None = None
+    rows_filtered_out: int | None = None
     site_names: tuple[str, ...]
     warnings: tuple[str, ...] = ()
 

@@ -9,10 +9,12 @@ from msgspec import Struct
 
 from splitfit_core.arrays import without_defaults
 from splitfit_core.errors import SplitfitError
+from splitfit_core.language import limits
 from splitfit_proto.messages.stream_pb2 import Chunk
 
 AnyMessage = TypeVar("AnyMessage", bound=Message)
 AnyStruct = TypeVar("AnyStruct", bound=Struct)
+_TREES = ("Formula", "Expression", "Variable", "Argument")
 
 
 def to_message(struct: Struct, kind: type[AnyMessage]) -> AnyMessage:
@@ -41,10 +43,15 @@ def has_unknown_fields(message: Message) -> bool:
 def _read(value: Any) -> Any:
     if not isinstance(value, Message):
         return value
+    is_a_tree = value.DESCRIPTOR.name in _TREES
+    if is_a_tree:  # Before it is copied, which is slow.
+        limits.check(value.ByteSize(), limits.MOST_BYTES, "bytes")
     fields = {}
     for field in value.DESCRIPTOR.fields:
         item = getattr(value, field.name)
         if field.is_repeated:
+            if is_a_tree:
+                limits.check(len(item), limits.MOST_NODES, "operations")
             fields[field.name] = [_read(entry) for entry in item]
         elif not field.has_presence or value.HasField(field.name):
             fields[field.name] = _read(item)

@@ -2,6 +2,7 @@
 
 import csv
 import re
+from itertools import accumulate
 
 from typer import Context
 
@@ -11,6 +12,8 @@ from splitfit_core.text import as_read
 Names = list[str] | None
 
 _SECONDS_IN = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}
+_TERM = re.compile(r"\b(ns|cut|poly|I)\(")
+_SHIELD = "\N{OBJECT REPLACEMENT CHARACTER}"
 
 
 def typed_flags(context: Context) -> set[str]:
@@ -29,8 +32,18 @@ def listed(flag: str, uses: Names) -> tuple[str, ...]:
 
 def split(uses: Names) -> tuple[str, ...]:
     """Each use of a flag is a row of CSV, so a name with a comma goes in double quotes."""
-    rows = csv.reader((text.replace("\n", " ") for text in uses or ()), skipinitialspace=True)
-    return tuple(dict.fromkeys(as_read(name) for row in rows for name in row or [""]))
+    lines = (_shielded(text.replace("\n", " "), ",") for text in uses or ())
+    names = (name for row in csv.reader(lines, skipinitialspace=True) for name in row or [""])
+    return tuple(dict.fromkeys(as_read(name.replace(_SHIELD, ",")) for name in names))
+
+
+def _shielded(text: str, mark: str) -> str:
+    """With no such mark in the brackets of a formula's term, such as ns(bmi, df = 4)."""
+    if not _TERM.search(text):
+        return text
+    depths = accumulate((each in "([") - (each in ")]") for each in text)
+    pairs = zip(text, depths, strict=True)
+    return "".join(_SHIELD if each == mark and depth > 0 else each for each, depth in pairs)
 
 
 def seconds(flag: str, text: str) -> float:
@@ -51,8 +64,8 @@ def groups(uses: Names) -> dict[str, tuple[str, ...]]:
 
 
 def references(uses: Names) -> dict[str, str]:
-    parts = [text.partition("=") for text in uses or ()]
-    named = {as_read(column): as_read(level) for column, _, level in parts if column and level}
+    parts = [(text, _shielded(text, "=").find("=")) for text in uses or ()]
+    named = {as_read(t[:at]): as_read(t[at + 1 :]) for t, at in parts if 0 < at < len(t) - 1}
     if len(named) < len(parts):
         raise InputError("each --reference takes its own column and a level, as in sex=M.")
     return named

@@ -74,6 +74,8 @@ class Covariance(Struct, tag=True):
             rows_left_out=problem.rows_left_out or 0,
             left_out_by=problem.left_out.by_column,
             left_out_withheld=problem.left_out.withheld,
+            where=str(spec.where) if spec.where else None,
+            rows_filtered_out=problem.left_out.filtered,
             site_names=sites,
             warnings=(*lost, *_WHY_IT_STOPPED[solution.status]),
         )
