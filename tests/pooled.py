@@ -25,8 +25,26 @@ CVXPY_LOSSES = {
         cp.log_sum_exp(e, axis=1)
         - cp.sum(cp.multiply(e, np.eye(e.shape[1])[y.astype(int)]), axis=1)
     ),
+    "gamma": lambda e, y, **_: cp.exp(np.log(y) - e) + e - np.log(y) - 1,
+    "tweedie": lambda e, y, power=1.5, **_: (
+        y ** (2 - power) / ((1 - power) * (2 - power))
+        - cp.multiply(y, cp.exp((1 - power) * e)) / (1 - power)
+        + cp.exp((2 - power) * e) / (2 - power)
+    ),
 }
 """CVXPY has only an approximate probit, so `Data.optimum` solves that by quadratic models."""
+
+CONVEX = [*CVXPY_LOSSES, "probit"]
+"""The losses that have coefficients and nothing else to estimate."""
+SKEWED = ("gamma", "tweedie")
+RANDOM_LOSSES = tuple(name for name in CVXPY_LOSSES if name not in SKEWED)
+
+
+def negative_binomial(e, y, theta):
+    """Minus the log-likelihood."""
+    constant = special.gammaln(theta) + special.gammaln(y + 1) - special.gammaln(y + theta)
+    odds = e - np.log(theta)
+    return constant + cp.multiply(y + theta, cp.logistic(odds)) - cp.multiply(y, odds)
 
 
 @dataclass
@@ -96,9 +114,11 @@ class Data:
         e = e if loss == "multinomial" else e[:, 0] + self._offset()
         if loss == "probit":
             return self._shares() @ -stats.norm.logcdf((2 * self.y - 1) * e.value)
+        if loss == "negative-binomial":
+            return self._shares() @ negative_binomial(e, self.y, options["theta"])
         return self._shares() @ CVXPY_LOSSES[loss](e, self.y, **options)
 
-    def _penalty(self, w, **options):
+    def _penalty(self, w, theta=None, **options):
         """`w` has a row for each column, in its own units, and a column for each class."""
         spec, shares = FitSpec(target="y", **options), self._shares()
         deviations = np.sqrt(shares @ (self.x - shares @ self.x) ** 2)
@@ -144,6 +164,14 @@ def generate(seed, loss, rows=200, columns=6, correlation=0.5, signal=1.0, shift
     elif loss == "poisson":
         y = rng.poisson(np.exp(np.minimum(e, 8))).astype(float)
         y[0] += 1
+    elif loss == "negative-binomial":
+        y = rng.poisson(np.exp(np.minimum(e + 1, 8)) * rng.gamma(2, 0.5, rows)).astype(float)
+        y[0] += 1
+    elif loss == "gamma":
+        y = np.exp(np.minimum(e, 8)) * rng.gamma(2, 0.5, rows)
+    elif loss == "tweedie":
+        root = np.exp(np.minimum(e, 8) / 2)
+        y = rng.gamma(rng.poisson(root) + (np.arange(rows) == 0), root)
     elif loss == "multinomial":
         y = np.digitize(e + rng.logistic(size=rows), [-0.7, 0.7]).astype(float)
         y[:3] = 0, 1, 2
@@ -154,10 +182,10 @@ def generate(seed, loss, rows=200, columns=6, correlation=0.5, signal=1.0, shift
     return Data(x, y)
 
 
-def random_case(seed):
+def random_case(seed, losses=RANDOM_LOSSES):
     """Data, an uneven partition of it, and options."""
     rng = np.random.default_rng(seed)
-    loss = list(CVXPY_LOSSES)[seed % len(CVXPY_LOSSES)]
+    loss = losses[seed % len(losses)]
     rows = int(rng.choice([25, 80, 200]))
     data = generate(
         seed,

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from pooled import generate
+from pooled import CONVEX, generate
 from splitfit_core.errors import InputError
 from splitfit_core.job.losses import LOSSES
 from splitfit_core.job.options import Group, Limit, Path
@@ -40,7 +40,7 @@ def assert_certified(data, model, **options):
 
 
 @pytest.mark.parametrize("penalty", PENALTIES)
-@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("loss", CONVEX)
 def test_every_pairing_is_certified_at_cvxpys_optimum(loss, penalty):
     options = {"loss": loss, **PENALTIES[penalty]}
     if (loss, penalty) == ("multinomial", "simplex"):
@@ -64,7 +64,7 @@ def test_admm_alone_takes_every_penalty_in_a_diagonal_metric(penalty):
 
 
 @pytest.mark.parametrize("polish", [True, False])
-@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("loss", CONVEX)
 def test_weights_and_an_offset(loss, polish):
     data, rng = generate(2, loss), np.random.default_rng(0)
     data.weights = rng.exponential(5, 200) * (rng.random(200) > 0.1)

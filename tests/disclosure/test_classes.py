@@ -25,6 +25,8 @@ MORE = {
     "sandwich": samples.ill(sandwich=True),
     "diagonal": samples.ill(metric="diagonal", l2=0.1, max_rounds=5),
     "counts": samples.ill(target="age", features=("dose",), loss="poisson"),
+    "gamma": samples.ill(target="age", features=("dose",), loss="gamma"),
+    "theta": samples.ill(target="age", features=("dose",), loss="negative-binomial"),
     "weighted": samples.ill(target="age", features=("dose",), loss="squared", weights="weight"),
     "robust": samples.ill(target="age", features=("dose",), loss="huber", max_rounds=5),
     "by site": samples.ill(path=Path(steps=2, by_site=True)),
@@ -76,7 +78,7 @@ def test_every_method_sends_just_what_has_a_class(folder):
         run(folder, name, seen=seen)
     for name in ("admm", "path", "describe"):
         run(folder, name, replace(ONE_OWNER, min_level_rows=3), seen=seen)
-    for loss in ("logistic", "poisson"):
+    for loss in ("logistic", "poisson", "gamma"):
         simulation = simulated(tables_of(generate(0, loss, 100, 2), 5), loss=loss, sandwich=True)
         simulation.run(lambda plan, _: fields_of(plan.query, "fleet"))
     assert {job.spec.method for job in JOBS.values()} | {"fleet"} == set(HALVES)

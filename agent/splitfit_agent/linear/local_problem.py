@@ -1,17 +1,19 @@
 """A site's term of the objective: f(v) = Σ_rows weight · loss(Av + offset, y)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
 from splitfit_agent.linear.backend import Tensor, beside, equal, namespace
 from splitfit_agent.linear.class_design import ClassDesign
+from splitfit_agent.linear.losses.built_in.negative_binomial import NegativeBinomial
 from splitfit_agent.linear.losses.kinds import Differentiable, KinkedLoss, Loss, Smoothable
 from splitfit_agent.linear.losses.smoothed import SmoothedKink
 from splitfit_agent.linear.sparse_design import AnyDesign
 from splitfit_core.arrays import Arrays
-from splitfit_core.job.losses import LossRule
+from splitfit_core.errors import SplitfitError
+from splitfit_core.job.losses import LEAST_THETA, LossRule
 
 Cached = TypeVar("Cached")
 
@@ -25,6 +27,8 @@ class LocalProblem:
     weights: Tensor
     """Over all sites they sum to 1. A held-out row has none."""
     offset: Tensor | float = 0.0
+    trials: Tensor | None = field(default=None, kw_only=True)
+    """Under --trials. They are a factor of the weights."""
     _cache: dict[str, tuple[Tensor, Any]] = field(default_factory=dict, init=False)
     _predictors: list[tuple[Tensor, Tensor]] = field(default_factory=list, init=False)
 
@@ -41,6 +45,14 @@ class LocalProblem:
     def conjugate_at_zero(self) -> Tensor:
         """Minus the least loss that each row could have."""
         return self.loss.conjugate(self.xp.zeros_like(self.y), self.y)
+
+    def at_theta(self, theta: float) -> "LocalProblem":
+        """A negative binomial's problem has no loss but NaN until it is given this."""
+        # At θ near −k the sums would be counts of the rows above k.
+        if not self.rule.has_theta or not theta >= LEAST_THETA:
+            raise SplitfitError("the request holds a θ that is out of range.")
+        key = beside(self.y, theta)
+        return self.cached("theta", key, lambda: replace(self, loss=NegativeBinomial(theta)))
 
     def tensors(self, arrays: Arrays) -> dict[str, Tensor]:
         return {name: beside(self.y, array) for name, array in arrays.items()}

@@ -74,9 +74,12 @@ _SET_UP = {
 _CERTIFICATE = classed(LOSSES, "loss", "least_loss", "conjugates", "overflows") | {
     "correlations": GRADIENTS
 }
+_DISPERSION = {"pearson": LOSSES, "log_targets": MOMENTS, "information": CURVATURE}
 _ADMM = SiteStep(
     ".admm.steps:answer",
     _CERTIFICATE
+    | _DISPERSION
+    | {"theta_slope": LOSSES, "theta_curvature": LOSSES, "gradient_by_theta": GRADIENTS}
     | {"gradient": GRADIENTS, "pull": UPDATES}
     | classed(COUNTS, "misclassified", "escaping")
     | classed(MOMENTS, "log_factorials", "log_weights")
@@ -174,6 +177,7 @@ _FLEET = {
     "pull": SiteStep(
         ".fleet.pull:answer",
         _ROW_COUNTS
+        | _DISPERSION
         | classed(COUNTS, "misclassified", "escaping", "unforeseen")
         | classed(MOMENTS, "total_weight", "log_factorials")
         | classed(LOSSES, "constant", "excess", "least_loss", "conjugates", "overflows")

@@ -29,6 +29,7 @@ def answer(workspace: Workspace, request: Request, state: Arrays) -> tuple[Array
     merged = [cells.frame.merged.get(feature.name, False) & cells.kept for feature in categories]
     classes = cells.of_classes(cells.classes()) if coding.all_classes else np.zeros(1, int)
     numbers, roles = cells.of_numbers(limit) if columns else [], cells.of_roles(limit)
+    roles += cells.of_trials(limit)
     weights = np.zeros(2) if cells.weights is None else weight_sums(cells.weights)
 
     counts = [*levels, *classes]

@@ -65,6 +65,17 @@ class Cells:
             self._spread(spec.offset, limit) if spec.offset else nothing,
         ]
 
+    def of_trials(self, limit: int) -> list[Spread]:
+        """Under --trials, for them and for the share of successes, which may be 1 in most rows."""
+        if not self.spec.trials:
+            return []
+        column = self.frame.table.column
+        successes, trials = column(self.spec.target).numbers(), column(self.spec.trials).numbers()
+        return [
+            spread(trials[self.kept | self.weightless], limit),
+            spread(successes[self.kept] / trials[self.kept], limit, self.weights),
+        ]
+
     def of_levels(self, feature: Feature) -> NDArray[np.intp]:
         """The baseline's count includes the rows that are coded as it."""
         places = self.frame.places[feature.name][self.kept]
@@ -151,12 +162,15 @@ def _without_rare_classes(cells: Cells, y: Array, limit: int) -> tuple[Array, bo
 
 
 def _refuse_rare_roles(cells: Cells, limit: int, rule: str) -> None:
-    spec, roles = cells.spec, cells.of_roles(limit)
-    for name, found in zip((spec.target, spec.weights, spec.offset), roles, strict=True):
+    spec, roles = cells.spec, cells.of_roles(limit) + cells.of_trials(limit)
+    names = spec.target, spec.weights, spec.offset, spec.trials, spec.target
+    for name, found in zip(names, roles, strict=False):
         if found.is_rare(limit):
             raise PolicyError.of(rule, f'under {limit} rows differ from the rest in "{name}"')
     if cells.weights is not None and few_rows_count(weight_sums(cells.weights), limit):
-        raise PolicyError.of(rule, f'under {limit} rows have nearly all of "{spec.weights}"')
+        raise PolicyError.of(
+            rule, f'under {limit} rows have nearly all of "{spec.weights or spec.trials}"'
+        )
 
 
 def _rare_columns(cells: Cells, policy: Policy, *, levels: bool) -> list[int]:

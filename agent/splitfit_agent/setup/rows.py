@@ -14,7 +14,7 @@ from splitfit_agent.tables.column import Mask
 from splitfit_agent.tables.model_frame import ModelFrame
 from splitfit_agent.tables.sparse_table import Matrix
 from splitfit_agent.tables.table import Table
-from splitfit_agent.tables.target import coded_target
+from splitfit_agent.tables.target import coded_target, trials_of
 from splitfit_core.arrays import Array
 from splitfit_core.columns.coding import Coding, quoted
 from splitfit_core.errors import InputError, NoRowsError
@@ -38,6 +38,8 @@ class Rows:
     cells: Cells | None = None
     """None if no limit on cells applies."""
     withheld: Verdict = field(default_factory=Verdict)
+    trials: Array | None = None
+    """Under --trials. `y` is then the share of successes, and `weights` include the trials."""
 
     @cached_property
     def x(self) -> Array | Matrix:
@@ -90,6 +92,10 @@ def choose_rows(
     if spec.weights:
         weights = frame.numbers(spec.weights)
         table.column(spec.weights).refuse_negatives("a weight must be 0 or more")
+    trials = None
+    if spec.trials:
+        trials = trials_of(table.column(spec.target), table.column(spec.trials), spec)
+        weights, y = weights * trials, y / np.maximum(trials, 1) if len(y) else y
     if coding is not None:
         frame.read(coding)
     limited = limits_cells and spec.privacy is None and coding is not None
@@ -104,11 +110,12 @@ def choose_rows(
     kept = wanted & frame.known
     y, offset = y[kept] if len(y) else y, None if offset is None else offset[kept]
     rows = Rows(frame, kept, wanted & ~kept, weightless, y, weights[kept], offset)
+    rows.trials = None if trials is None else trials[kept]
     # A private job's refusal would itself depend on the rows. Its budget stands in for the limits.
     if spec.privacy is None:
         _check_limits(rows, spec, coding, policy)
     if limited and coding is not None:
-        weighed = rows.weights if spec.weights else None
+        weighed = rows.weights if spec.weights or spec.trials else None
         unweighed = frame.complete & weightless
         rows.cells = Cells(frame, spec, coding, kept, unweighed, weighed, has_target)
         rows.withheld, rows.y = judge(rows.cells, y, policy, whole=among is not None)
@@ -137,8 +144,10 @@ def _unforeseen(
 
 def _check_limits(rows: Rows, spec: FitSpec, coding: Coding | None, policy: Policy) -> None:
     count, least = int(np.count_nonzero(rows.kept)), policy.min_rows
-    if coding is None and spec.weights and not count:
-        raise NoRowsError("every complete row has a weight of 0.")
+    if coding is None and (spec.weights or spec.trials) and not count:
+        raise NoRowsError(
+            f"every complete row has a weight of 0{' or no trials' * bool(spec.trials)}."
+        )
     parameters = (len(coding.classes) or 1) * (coding.width + spec.intercept) if coding else 0
     try:
         policy.check_rows(count, parameters, spec.path.folds if coding and spec.path else 0)

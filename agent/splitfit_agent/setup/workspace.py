@@ -96,6 +96,7 @@ class Workspace:
             losses.LOSSES[self.spec.loss],
             self.device.tensor(rows.weights / arrays["total_weight"]),
             0.0 if rows.offset is None else self.device.tensor(rows.offset),
+            trials=None if rows.trials is None else self.device.tensor(rows.trials),
         )
 
 

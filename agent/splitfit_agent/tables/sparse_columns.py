@@ -16,6 +16,8 @@ def offered(table: SparseTable, spec: FitSpec) -> tuple[tuple[Feature, ...], Num
         )
     if spec.weights or spec.offset:
         raise InputError("LIBSVM data has no column for --weights or --offset; use a CSV file.")
+    if spec.trials:
+        raise InputError("LIBSVM data has no column for --trials; use a CSV file.")
     if levels := [name for name in spec.categorical if name != LABEL]:
         raise InputError(
             f"--categorical names {quoted(levels)}, but the columns of LIBSVM data are numbers; "

@@ -17,8 +17,10 @@ _RULE = "a share of successes must be from 0 to 1; for classes, give --positive"
 
 
 def coded_target(target: Column, spec: FitSpec, coding: Coding) -> Array:
-    """NaN where it is missing, or of a class that is not known."""
+    """NaN where it is missing, or of a class that is not known. Under --trials, the successes."""
     kind = LOSSES[spec.loss].target
+    if spec.trials:
+        return response(target, spec)
     if kind == "classes":
         return class_places(target, spec, coding)
     if coding.shares:
@@ -27,6 +29,8 @@ def coded_target(target: Column, spec: FitSpec, coding: Coding) -> Array:
 
 
 def response(target: Column, spec: FitSpec) -> Array:
+    if spec.trials:
+        return _counts(target, "under --trials the target must count successes")
     if not target.holds_numbers():
         target.refuse_unreadable()
         raise InputError(
@@ -34,9 +38,38 @@ def response(target: Column, spec: FitSpec) -> Array:
             "for two classes, use --loss logistic."
         )
     y = target.numbers()
-    if LOSSES[spec.loss].target == "count":
-        target.refuse_negatives(f"the {spec.loss} loss needs a target of 0 or more")
+    rule = LOSSES[spec.loss]
+    if rule.target == "count":
+        least = "above 0" if rule.positive else "of 0 or more"
+        target.refuse_negatives(f"the {spec.loss} loss needs a target {least}")
+    # A private job's target has been moved within its bounds, and no row may fail it.
+    if rule.positive and spec.privacy is None:
+        advice = f"the {spec.loss} loss needs a target above 0, but --loss tweedie takes zeros"
+        target.refuse_where(pl.Series(y == 0), "a zero", advice)
+    if rule.has_theta:
+        _counts(target, f"the {spec.loss} loss needs counts; for a rate, give them an --offset")
     return y
+
+
+def trials_of(target: Column, trials: Column, spec: FitSpec) -> Array:
+    """NaN where they are missing."""
+    numbers = _counts(trials, "--trials must name a column of counts")
+    target.refuse_where(
+        pl.Series(response(target, spec) > numbers),
+        "more successes than trials",
+        f'"{trials.name}" must count the successes and the failures together',
+    )
+    return numbers
+
+
+def _counts(column: Column, rule: str) -> Array:
+    if not column.holds_numbers():
+        column.refuse_unreadable()
+        raise InputError(f'column "{column.name}" is text, but {rule}.')
+    numbers = column.numbers()
+    column.refuse_negatives(rule)
+    column.refuse_where(pl.Series(numbers > np.floor(numbers)), "a fraction", rule)
+    return numbers
 
 
 def class_labels(target: Column, spec: FitSpec) -> pl.Series:
@@ -65,6 +98,8 @@ def _sides(target: Column, spec: FitSpec, coding: Coding) -> Array:
 
 def holds_shares(target: Column, spec: FitSpec) -> bool:
     """A site with only 0 and 1 cannot tell, and reads its target as the other sites do."""
+    if spec.trials:
+        return True
     if not may_take_shares(spec) or target.is_levels or not target.holds_numbers():
         return False
     y = target.numbers(may_be_levels=True)

@@ -70,6 +70,7 @@ def model_of(outcome: Outcome, sites: tuple[str, ...], history: Sequence[Progres
         intercept=0.0 if classes else equations[0].intercept,
         coefficients={} if classes else equations[0].coefficients,
         classes=dict(zip(classes, equations, strict=True)) if classes else None,
+        theta=problem.theta,
         standard_errors=None if classes else _standard_errors(outcome.inference, coding),
         fit=report,
         inference=outcome.inference,

@@ -17,6 +17,7 @@ from splitfit_coordinator.linear.left_out import LeftOut
 from splitfit_core.arrays import Array, Arrays
 from splitfit_core.columns.coding import Coding
 from splitfit_core.columns.parameters import COEFFICIENTS, INTERCEPT, ParameterLayout
+from splitfit_core.errors import InputError
 from splitfit_core.job.losses import LOSSES, LossRule
 from splitfit_core.job.options import Path
 from splitfit_core.job.rounds import Query
@@ -63,6 +64,8 @@ class Problem(Struct, frozen=True, kw_only=True, dict=True):
     """What a mixed column inherits of the others' rounding."""
     without_scores: dict[str, int] = {}
     """The sites that keep back the histograms of held-out scores, and each one's limit on cells."""
+    theta: float | None = None
+    """A negative binomial's. The problem is convex while it is held fixed."""
 
     @cached_property
     def layout(self) -> ParameterLayout:
@@ -132,11 +135,18 @@ class Problem(Struct, frozen=True, kw_only=True, dict=True):
         return getattr(self.spec, option) if option and self.loss.option_bounds_slope else None
 
     @property
+    def variance(self) -> float:
+        """Of a "count" with the target's mean, for a unit of dispersion."""
+        setting = getattr(self.spec, self.loss.option) if self.loss.option else self.theta
+        return self.loss.variance(self.target_mean, setting or np.inf)
+
+    @property
     def slope_scale(self) -> float:
         if self.slope_bound is not None:
             return min(self.target_size, self.slope_bound)
-        if self.loss.target == "count" and not self.spec.intercept:
-            return max(self.target_size, 1.0)
+        if self.loss.target == "count":
+            damping = self.target_mean / self.variance
+            return max(self.target_size * damping, 0.0 if self.spec.intercept else 1.0)
         return self.target_size if self.loss.smooth and self.layout.classes == 1 else 1.0
 
     @property
@@ -159,6 +169,9 @@ class Problem(Struct, frozen=True, kw_only=True, dict=True):
     def start(self) -> Array:
         """The intercept-only model, or the nearest point that the constraints allow."""
         z = np.zeros(self.size)
+        if self.spec.trials and not 0 < self.target_mean < 1:
+            outcome = "a success" if self.target_mean else "a failure"
+            raise InputError(f'every trial of "{self.spec.target}" is {outcome}; a fit needs both.')
         if self.spec.intercept:
             level = self.loss.intercept(self.target_mean) - self.target_centre - self.offset_mean
             self.layout.intercepts(z)[0] = level
@@ -187,6 +200,8 @@ class Problem(Struct, frozen=True, kw_only=True, dict=True):
             "factors": self.factors,
             "target_centre": self.target_centre,
         }
+        if self.theta is not None:
+            coordinates["theta"] = self.theta
         if self.mixing is not None:
             mixed = self.mixed
             coordinates |= {"mixed": mixed.astype(float), "mixing": self.mixing[:, mixed]}

@@ -9,6 +9,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any, Protocol, Union
 
 from splitfit_coordinator.linear.outcome import Outcome
+from splitfit_core.job.losses import LOSSES
 from splitfit_core.job.rounds import Answer, Query
 from splitfit_core.job.spec import FitSpec
 from splitfit_core.results.model import Progress
@@ -21,6 +22,7 @@ class CoordinatorHalf:
     standardised: bool = False
     """After the moments it gets `begin(problem, sites)`. Others get `begin(spec, descriptions)`."""
     for_a_path: str = ""
+    for_a_theta: str = ""
     stateless: bool = False
     """Sites keep nothing between rounds. It has `charge(query)`, for a round that gave no sum."""
     outlasts_sites: bool = False
@@ -29,7 +31,10 @@ class CoordinatorHalf:
 
 HALVES = {
     "admm": CoordinatorHalf(
-        ".admm.method:Admm", standardised=True, for_a_path=".path.method:PenaltyPath"
+        ".admm.method:Admm",
+        standardised=True,
+        for_a_path=".path.method:PenaltyPath",
+        for_a_theta=".admm.theta:ThetaSearch",
     ),
     "async": CoordinatorHalf(".asynchronous.method:Asynchronous", standardised=True),
     "dso": CoordinatorHalf(".dso.method:Dso", standardised=True),
@@ -47,6 +52,8 @@ HALVES = {
 
 def struct_for(spec: FitSpec) -> Any:
     half = HALVES[spec.method]
+    if LOSSES[spec.loss].has_theta:
+        return _load(half.for_a_theta)
     return _load(half.for_a_path if spec.path else half.place)
 
 
@@ -71,5 +78,6 @@ else:
         """`State` is the union of all the structs, which only reading a checkpoint needs."""
         if name != "State":
             raise AttributeError(name)
-        places = (place for half in HALVES.values() for place in (half.place, half.for_a_path))
+        kinds = "place", "for_a_path", "for_a_theta"
+        places = (getattr(half, kind) for half in HALVES.values() for kind in kinds)
         return Union[*map(_load, filter(None, places))]

@@ -57,7 +57,7 @@ def query(spec: FitSpec, following: Query, descriptions: Mapping[str, Descriptio
     tests = _TESTS if coding.width < 100_000 else 1
     fields = (
         spreads_field("spreads", coding.numbers * ruled, tests),
-        spreads_field("role_spreads", 3),
+        spreads_field("role_spreads", len(_roles(spec))),
         counts_field("level_rows", sum(len(feature.levels) for feature in categories)),
         counts_field("merged_rows", len(categories)),
         counts_field("class_rows", len(coding.all_classes) + 1),
@@ -118,13 +118,20 @@ def _withheld(names: str, where: str = "") -> str:
     return f"Withheld by {_RULE}, as too few rows{where} differ from the rest: {names}."
 
 
-def _refuse_rare_roles(spec: FitSpec, sums: Arrays, limit: int) -> None:
+def _roles(spec: FitSpec) -> dict[str, str]:
     roles = {"target": spec.target, "weights": spec.weights, "offset": spec.offset}
+    return roles | ({"trials": spec.trials, "share of": spec.target} if spec.trials else {})
+
+
+def _refuse_rare_roles(spec: FitSpec, sums: Arrays, limit: int) -> None:
+    roles = _roles(spec)
     for (role, name), rare in zip(roles.items(), is_rare(sums["role_spreads"], limit), strict=True):
         if rare:
             raise _refusal(f'under {limit} rows differ from the rest in the {role} "{name}"')
     if few_rows_count(sums["rough_weights"], limit):
-        raise _refusal(f'under {limit} rows have nearly all of the weights "{spec.weights}"')
+        raise _refusal(
+            f'under {limit} rows have nearly all of the weights "{spec.weights or spec.trials}"'
+        )
 
 
 def _common_levels(

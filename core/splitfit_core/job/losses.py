@@ -10,6 +10,9 @@ import numpy as np
 from splitfit_core.arrays import Array
 from splitfit_core.calculus import special
 
+LEAST_THETA = 1e-8
+"""Of a negative binomial."""
+
 
 @dataclass(frozen=True)
 class LossRule:
@@ -35,6 +38,16 @@ class LossRule:
     option_bounds_slope: bool = False
     own: object = None
     """The formulas of a loss that a user added."""
+    purpose: str = ""
+    """For the help."""
+    variance: Callable[[float, float], float] = lambda mean, _: mean
+    """Of a "count", up to a factor, from its mean and the loss's option or θ."""
+    positive: bool = False
+    """A "count" is any number from 0 up, with a log link. This rules out 0."""
+    dispersed: bool = False
+    """The variance's factor is estimated from Pearson's residuals."""
+    has_theta: bool = False
+    """A θ is estimated with the coefficients, and the target must be whole."""
 
     @property
     def predicts_only_a_class(self) -> bool:
@@ -50,28 +63,82 @@ def _margin(mean: float) -> float:
 
 
 _of_residual = partial(LossRule, "real", np.asarray, float)
+_of_log_mean = partial(LossRule, "count", np.exp, np.log, likelihood=True, sizes=(1.5, 2.0))
 _binomial = partial(LossRule, "binary", open_ended=True, likelihood=True, binomial=True)
+_of_margin = partial(LossRule, "binary", _class, _margin)
 
 LOSSES = {
-    "squared": _of_residual(quadratic=True, likelihood=True, sizes=(1.5, 1.0)),
-    "huber": _of_residual(needs_smoothing=True, option="huber_delta", option_bounds_slope=True),
-    "quantile": _of_residual(smooth=False, needs_smoothing=True, option="quantile"),
-    "poisson": LossRule(
-        "count", np.exp, np.log, open_ended=True, likelihood=True, sizes=(1.5, 2.0)
+    "squared": _of_residual(
+        purpose="Linear regression: the mean of a number.",
+        quadratic=True,
+        likelihood=True,
+        sizes=(1.5, 1.0),
     ),
-    "logistic": _binomial(special.expit, special.logit, sizes=(1.3, 0.25)),
-    "probit": _binomial(special.ndtr, special.ndtri, sizes=(2.0, 1.0)),
+    "huber": _of_residual(
+        purpose="Linear regression that resists outliers.",
+        needs_smoothing=True,
+        option="huber_delta",
+        option_bounds_slope=True,
+    ),
+    "quantile": _of_residual(
+        purpose="The median of a number, or another --quantile.",
+        smooth=False,
+        needs_smoothing=True,
+        option="quantile",
+    ),
+    "poisson": _of_log_mean(purpose="Counts, or rates with an --offset.", open_ended=True),
+    "logistic": _binomial(
+        special.expit,
+        special.logit,
+        purpose="Two classes, or successes out of --trials, with odds ratios.",
+        sizes=(1.3, 0.25),
+    ),
+    "probit": _binomial(
+        special.ndtr,
+        special.ndtri,
+        purpose="As logistic, with the normal distribution as its link.",
+        sizes=(2.0, 1.0),
+    ),
     "exponential": LossRule(
         "binary",
         lambda e: special.expit(2 * e),
         lambda m: special.logit(m) / 2,
+        purpose="Two classes, by AdaBoost's loss. It is not a survival model.",
         open_ended=True,
         sizes=(2.5, 1.5),
     ),
-    "hinge": LossRule("binary", _class, _margin, smooth=False, needs_smoothing=True),
-    "squared-hinge": LossRule("binary", _class, _margin, sizes=(4.0, 2.0)),
+    "hinge": _of_margin(
+        purpose="Two classes, by a support vector machine. It gives no probabilities.",
+        smooth=False,
+        needs_smoothing=True,
+    ),
+    "squared-hinge": _of_margin(purpose="As hinge, but smooth.", sizes=(4.0, 2.0)),
     "multinomial": LossRule(
-        "classes", partial(special.softmax, axis=1), lambda _: 0.0, open_ended=True, likelihood=True
+        "classes",
+        partial(special.softmax, axis=1),
+        lambda _: 0.0,
+        purpose="Several classes that have no order.",
+        open_ended=True,
+        likelihood=True,
+    ),
+    "negative-binomial": _of_log_mean(
+        purpose="Counts that vary more than Poisson's. It estimates their θ.",
+        variance=lambda mean, theta: mean + mean**2 / theta,
+        open_ended=True,
+        has_theta=True,
+    ),
+    "gamma": _of_log_mean(
+        purpose="Skewed amounts above 0, such as costs or lengths of stay.",
+        variance=lambda mean, _: mean**2,
+        positive=True,
+        dispersed=True,
+    ),
+    "tweedie": _of_log_mean(
+        purpose="Skewed amounts that may be 0, such as claims. See --power.",
+        variance=pow,
+        option="power",
+        open_ended=True,
+        dispersed=True,
     ),
 }
 

@@ -66,6 +66,10 @@ def _of_the_loss(spec: Options) -> Iterator[str]:
             yield f"{flag(name)} needs --loss {LOSS_OPTIONS[name]}"
     if spec.trials and not rule.binomial:
         yield "--trials needs --loss logistic or probit"
+    if spec.trials and (spec.positive or spec.target in spec.categorical):
+        yield "under --trials the target counts successes, so it has no --positive or --categorical"
+    if rule.has_theta:
+        yield from _of_theta(spec)
     if rule.target == "classes" and spec.loss != "ordinal" and (spec.offset or spec.simplex):
         yield "the multinomial loss has a predictor for each class, so no --offset or --simplex"
     newton = spec.rho is None and spec.metric in ("auto", "curvature")
@@ -74,6 +78,20 @@ def _of_the_loss(spec: Options) -> Iterator[str]:
         yield f"{robust} needs a likelihood loss, no penalty or constraint, and a full Hessian"
     if spec.cluster and not spec.sandwich:
         yield "--cluster gives robust errors, and so needs --sandwich"
+
+
+def _of_theta(spec: Options) -> Iterator[str]:
+    chosen = f"--loss {spec.loss}"
+    if spec.path:
+        yield (
+            f"{chosen} cannot go with --path or --cv, as deviances at different θ cannot be "
+            "compared; give one strength, or use --loss poisson or tweedie"
+        )
+    if spec.method != "admm" or spec.rho is not None:
+        yield (
+            f"{chosen} needs exact sums from every site at each θ, and so cannot go with --fleet, "
+            "--epsilon, --method, --split columns or --rho; use --loss poisson"
+        )
 
 
 def _of_ordinal(spec: Options) -> Iterator[str]:
@@ -127,7 +145,8 @@ def _of_where_it_runs(spec: Options) -> Iterator[str]:
 def of_fleet(spec: Options) -> Iterator[str]:
     rule = LOSSES[spec.loss]
     if rule.needs_smoothing:
-        sound = either([name for name, each in LOSSES.items() if not each.needs_smoothing])
+        smooth = {name: each for name, each in LOSSES.items() if not each.needs_smoothing}
+        sound = either([name for name, each in smooth.items() if not each.has_theta])
         yield (
             f"--fleet cannot fit the {spec.loss} loss, whose straight pieces have no curvature "
             f"for a device to send; use {sound}"

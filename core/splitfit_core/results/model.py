@@ -188,6 +188,8 @@ class ModelResult(BaseResult, frozen=True, kw_only=True, omit_defaults=True):
     """A multinomial model's equations. Its own intercept is then 0, and it has no coefficients."""
     thresholds: dict[str, float] | None = None
     """An ordinal model's, in order, each named for the two classes that it parts: "low|high"."""
+    theta: float | None = None
+    """A negative binomial's, with a penalty or without."""
     standard_errors: StandardErrors | None = None
     fit: FitReport
     inference: Inference | None = None

@@ -92,6 +92,9 @@ class ListingCommand(TyperCommand):
             if isinstance(each, TyperOption) and each.help:
                 each.help = Template(each.help).safe_substitute(names)
         super().format_help(ctx, formatter)
+        if any(each.name == "loss" for each in self.params):
+            with formatter.section("Losses"):
+                formatter.write_dl([(name, rule.purpose) for name, rule in LOSSES.items()])
 
     def format_options(self, ctx: Any, formatter: Any) -> None:
         """typer heeds an option's section only in its rich help, which is slow to load."""

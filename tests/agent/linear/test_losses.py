@@ -23,7 +23,8 @@ for name in LOSSES:
     with suppress(AttributeError):
         OF_SHARES[name] = built_in_loss(FitSpec(target="y", loss=name), of_shares=True)
 every_loss = pytest.mark.parametrize("name", LOSSES)
-OPTIONS = {"quantile": {"quantile": 0.8}, "huber": {"huber_delta": 2.0}}
+OPTIONS = {"quantile": {"quantile": 0.8}, "huber": {"huber_delta": 2.0}, "tweedie": {"power": 1.3}}
+THETA = 1.7
 
 
 close = partial(np.testing.assert_allclose, rtol=1e-7, atol=1e-7, equal_nan=False)
@@ -33,7 +34,7 @@ def case(name, tensor=np.asarray):
     """A local problem without a design, and linear predictors for its rows."""
     y = generate(0, name).y
     y = np.eye(3)[y.astype(int)] if name == "multinomial" else y
-    loss = built_in_loss(FitSpec(target="y", loss=name, **OPTIONS.get(name, {})))
+    loss = built_in_loss(FitSpec(target="y", loss=name, **OPTIONS.get(name, {})), theta=THETA)
     e = np.random.default_rng(1).normal(0, 3, y.shape)
     return LocalProblem(None, tensor(y), loss, losses.LOSSES[name], None), tensor(e)
 
@@ -68,8 +69,10 @@ def test_both_sides_agree_on_smoothness(name):
 def test_value_is_the_independent_one(name, tensor):
     problem, e = case(name, tensor)
     data, predictors = Data(None, generate(0, name).y), cp.Constant(to_numpy(e).reshape(200, -1))
-    expected = data._loss(predictors, name, **OPTIONS.get(name, {}))
+    expected = data._loss(predictors, name, theta=THETA, **OPTIONS.get(name, {}))
     ours = problem.loss.value(e, problem.y).mean()
+    if problem.rule.has_theta:
+        ours += problem.loss.log_constant(problem.y).mean()
     assert float(ours) == pytest.approx(getattr(expected, "value", expected), rel=1e-12)
 
 

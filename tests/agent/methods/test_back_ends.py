@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from scipy import sparse
 
 from backends import hide_scipy
-from pooled import generate
+from pooled import CONVEX, generate
 from splitfit import extensions
 from splitfit.engines import inprocess
 from splitfit_agent.linear import sparse_design
@@ -24,8 +24,6 @@ from splitfit_core.job.privacy import Bound, Privacy
 from splitfit_core.job.spec import FitSpec
 from splitfit_core.job.training import Training
 from splitfit_simulations.partition import as_sparse_tables, by_label
-
-LOSSES = [name for name, rule in losses.LOSSES.items() if rule.own is None]
 
 SMALL_SITE = """
 import pickle, sys
@@ -100,7 +98,7 @@ def assert_alike(spec, parts, small):
     return mixed, on_torch
 
 
-@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("loss", CONVEX)
 @pytest.mark.parametrize("more", [{}, {"polish": False, "metric": "diagonal"}], ids=["", "admm"])
 def test_small_and_full_sites_reach_the_pooled_optimum(loss, more, small):
     data, options = generate(3, loss, rows=60, columns=4), {"loss": loss, "l1": 0.01, "l2": 0.1}

@@ -10,7 +10,7 @@ import pytest
 from msgspec.structs import replace
 from scipy import optimize, stats
 
-from pooled import Data, generate
+from pooled import CONVEX, Data, generate
 from splitfit_agent.linear.device import choose_device
 from splitfit_agent.methods.private import noise
 from splitfit_agent.methods.private.noise import UNIT
@@ -31,7 +31,7 @@ from splitfit_core.job.rounds import Opening, Request
 from splitfit_core.job.spec import FitSpec
 from splitfit_core.job.sums import Layout
 
-ONE_PREDICTOR = [name for name in LOSSES if name != "multinomial"]
+ONE_PREDICTOR = [name for name in CONVEX if name != "multinomial"]
 ODD_CELLS = [None, "word", "1,5", "inf", "-inf", "1e308", "-1e308", "-7", "0", "1", "2.5", "\ufffd"]
 
 

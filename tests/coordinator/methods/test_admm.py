@@ -6,11 +6,10 @@ import statsmodels.api as sm
 import torch
 from sklearn.linear_model import ElasticNet
 
-from pooled import Data, generate, random_case
+from pooled import CONVEX, Data, generate, random_case
 from splitfit_coordinator.methods.admm import method, plan
 from splitfit_coordinator.methods.admm.polish import Polish
 from splitfit_core.errors import InputError
-from splitfit_core.job.losses import LOSSES
 
 every_loss = pytest.mark.parametrize("loss", ["squared", "logistic", "poisson", "hinge"])
 
@@ -97,7 +96,7 @@ def test_the_same_rows_in_1_4_or_40_sites_agree_within_their_gaps(loss):
     assert all(fit.objective - lowest <= fit.gap + 1e-14 for fit in fits)
 
 
-@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("loss", CONVEX)
 @pytest.mark.parametrize("metric", ["curvature", "diagonal"])
 def test_no_tensor_is_made_off_the_sites_device(loss, metric):
     data = generate(6, loss, rows=30, columns=8)

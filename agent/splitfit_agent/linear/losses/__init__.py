@@ -1,5 +1,6 @@
 """Losses of a linear predictor e and a target y, row by row."""
 
+import math
 from importlib import import_module
 from typing import TYPE_CHECKING
 
@@ -35,9 +36,11 @@ def own_loss(spec: FitSpec) -> "CustomLoss":
     return CustomLoss(LOSSES[spec.loss].own)
 
 
-def built_in_loss(spec: FitSpec, of_shares: bool = False) -> Loss:
-    option = LOSSES[spec.loss].option
+def built_in_loss(spec: FitSpec, of_shares: bool = False, theta: float = math.nan) -> Loss:
+    """A loss that has a θ gives only NaN without one."""
+    rule = LOSSES[spec.loss]
     module = import_module(f"{__name__}.built_in.{spec.loss.replace('-', '_')}")
     build = getattr(module, "Binomial" * of_shares + spec.loss.title().replace("-", ""))
-    loss: Loss = build(getattr(spec, option)) if option else build()
+    settings = [getattr(spec, rule.option)] if rule.option else [theta] * rule.has_theta
+    loss: Loss = build(*settings)
     return loss

@@ -40,4 +40,11 @@ class Smoothable(Protocol):
     def smoothed(self, width: float, duals: Tensor | None) -> Differentiable: ...
 
 
+@runtime_checkable
+class Informative(Protocol):
+    """A likelihood whose curvature depends on y also gives the curvature's mean over y."""
+
+    def information(self, e: Tensor) -> Tensor: ...
+
+
 Loss = SmoothLoss | KinkedLoss

@@ -3,11 +3,10 @@
 from collections.abc import Container
 
 from splitfit_agent.linear.backend import Tensor, namespace, to_numpy
-from splitfit_agent.linear.backend.special import log_gamma
 from splitfit_agent.linear.class_design import ClassDesign
 from splitfit_agent.linear.local_problem import LocalProblem
 from splitfit_agent.linear.losses.kinds import Differentiable
-from splitfit_agent.linear.losses.two_classes import log_choices
+from splitfit_agent.methods.admm import likelihood
 from splitfit_core.numerics.symmetric import to_triangle
 
 # Beyond this many times the predictor, a robust loss is linear in it to ten digits.
@@ -41,14 +40,7 @@ def evaluate(
         scores = problem.weighted(slopes)
         products = scores**2 if scores.ndim == 1 else scores[:, :, None] * scores[:, None]
         values["gradient_spread"] = _triangle(design.gram(products))
-    if "log_factorials" in wanted and problem.rule.binomial:
-        weight = inputs["total_weight"]
-        values["log_factorials"] = -xp.sum(log_choices(y, problem.weights * weight)) / weight
-    elif "log_factorials" in wanted:
-        values["log_factorials"] = problem.total(log_gamma(y + 1))
-    if "log_weights" in wanted:
-        values["log_weights"] = xp.sum(xp.log(problem.weights))
-    return values
+    return values | likelihood.terms(problem, e, slopes, inputs, wanted)
 
 
 def _smoothing(

@@ -20,6 +20,8 @@ def answer(workspace: Workspace, request: Request, stored: Arrays) -> tuple[Arra
 def step(
     problem: LocalProblem, arrays: Arrays, wanted: Container[str], stored: Arrays
 ) -> tuple[Arrays, Arrays]:
+    if "theta" in arrays:
+        problem = problem.at_theta(float(arrays["theta"]))
     inputs, state = problem.tensors(arrays), problem.tensors(stored)
     values: dict[str, Tensor] = {}
     e, loss = problem.predictor(inputs["z"]), problem.loss

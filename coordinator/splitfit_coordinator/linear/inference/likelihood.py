@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 from splitfit_coordinator.linear.problem import Problem
 from splitfit_core.arrays import Array, Arrays
-from splitfit_core.job.sums import Field, fixed512
+from splitfit_core.job.sums import Field, fixed128, fixed512
+from splitfit_core.numerics.symmetric import from_triangle, triangle_length
 
 
 @dataclass(frozen=True)
@@ -22,11 +23,18 @@ class Likelihood:
 
 
 def fields(problem: Problem) -> list[Field]:
-    asked = []
-    if problem.loss.target == "count" or problem.coding.shares:
-        asked.append(fixed512("log_factorials"))
-    if problem.loss.target == "real":
-        asked.append(fixed512("log_weights"))
+    rule, scalars = problem.loss, []
+    if rule.dispersed:
+        scalars += ["pearson", *["log_targets"] * rule.positive]
+    elif rule.target == "count" or problem.coding.shares:
+        scalars.append("log_factorials")
+    elif rule.target == "real":
+        scalars.append("log_weights")
+    asked = list(map(fixed512, scalars))
+    # Without --trials, a probit's errors have always come from the observed Hessian.
+    if rule.dispersed or rule.has_theta or (problem.spec.trials and problem.spec.loss == "probit"):
+        length = triangle_length(problem.size)
+        asked.append(fixed128("information", length, scale=problem.curvature_scale))
     return asked
 
 
@@ -34,13 +42,34 @@ def at_optimum(
     problem: Problem, hessian: Array, sums: Arrays, parameters: int, freedom: int
 ) -> Likelihood | None:
     """None if nothing is left to estimate a dispersion from."""
-    weight, loss, rows = problem.total_weight, float(sums["loss"]), problem.rows
+    rule, weight, loss = problem.loss, problem.total_weight, float(sums["loss"])
     deviance = 2 * weight * (loss - float(sums["least_loss"]))
-    if not problem.loss.quadratic:
-        value = -weight * (loss + float(sums.get("log_factorials", 0)))
-        return Likelihood(deviance, value, 2 * parameters - 2 * value, hessian)
-    if freedom <= 0 or deviance <= 0:
+    information = from_triangle(sums["information"]) if "information" in sums else hessian
+    if (rule.quadratic or rule.dispersed) and (freedom <= 0 or deviance <= 0):
         return None
-    log_weights = float(sums["log_weights"]) + rows * math.log(weight)
-    value = (log_weights - rows * (1 + math.log(2 * math.pi * deviance / rows))) / 2
-    return Likelihood(deviance, value, 2 * parameters - 2 * value, hessian, deviance / freedom)
+    if rule.quadratic:
+        value = _gaussian(problem, deviance, float(sums["log_weights"]))
+        return Likelihood(
+            deviance, value, 2 * (parameters - value), information, deviance / freedom
+        )
+    if rule.dispersed:
+        dispersion = weight * float(sums["pearson"]) / freedom
+        if "log_targets" not in sums:
+            # Tweedie's density is an infinite series in every row, and R gives none either.
+            return Likelihood(deviance, None, None, information, dispersion)
+        value = _gamma(weight, deviance, float(sums["log_targets"]))
+        return Likelihood(deviance, value, 2 * (parameters + 1 - value), information, dispersion)
+    value = -weight * (loss + float(sums.get("log_factorials", 0)))
+    return Likelihood(deviance, value, 2 * (parameters + rule.has_theta - value), information)
+
+
+def _gaussian(problem: Problem, deviance: float, log_shares: float) -> float:
+    rows = problem.rows
+    log_weights = log_shares + rows * math.log(problem.total_weight)
+    return (log_weights - rows * (1 + math.log(2 * math.pi * deviance / rows))) / 2
+
+
+def _gamma(weight: float, deviance: float, mean_log: float) -> float:
+    """R takes the shape from the mean deviance here, and not from Pearson's dispersion."""
+    shape = weight / deviance
+    return weight * (shape * (math.log(shape) - 1) - math.lgamma(shape) - 1 / 2 - mean_log)

@@ -21,7 +21,7 @@ from splitfit_coordinator.methods.admm.plan import Plan
 from splitfit_coordinator.methods.admm.polish import NewtonStep, Polish
 from splitfit_coordinator.methods.admm.stopping import ROUNDING, Headway
 from splitfit_coordinator.methods.admm.z_update import ZUpdate, relative_residuals, residuals
-from splitfit_core.arrays import Arrays
+from splitfit_core.arrays import Array, Arrays
 from splitfit_core.job.rounds import Answer, Query
 from splitfit_core.job.sums import fixed512, roomy
 from splitfit_core.results.model import Progress, Status
@@ -63,6 +63,8 @@ class Admm(Struct, tag=True):
     reconditionings: int = 0
     stride: float = 1.0
     """The length of the last step that was longer than Newton's."""
+    warm: bool = False
+    """Its first point is near the optimum, and so needs no opening rounds."""
 
     @staticmethod
     def begin(problem: Problem, sites: tuple[str, ...]) -> "Admm":
@@ -102,6 +104,11 @@ class Admm(Struct, tag=True):
         if following.plan.polishes:
             return following, following.query(following._polish_from(following.best))
         return following, following.query(following._restart_admm(damping=1.0))
+
+    def resumed(self, problem: Problem, z: Array) -> tuple["Admm", Query]:
+        """A nearby loss in the same coordinates, from z."""
+        following = Admm(problem, reconditionings=self.reconditionings, warm=True)
+        return following, following.query({"z": z})
 
     def advance(self, answer: Answer) -> tuple[Progress, Outcome | Query]:
         asked, sums, round = answer.asked, answer.sums, answer.round
@@ -253,7 +260,7 @@ class Admm(Struct, tag=True):
         if point is None:
             return self._restart_admm(10 * z_update.damping if z_update else 1.0)
         if z_update is None:
-            if self.reconditionings or not plan.opens_with_admm:
+            if self.reconditionings or not plan.opens_with_admm or (self.warm and plan.polishes):
                 return self._polish_from(point)
             inputs = self._restart_admm(_OPENING_DAMPING if plan.polishes else 1.0)
         elif plan.polishes and (z_update.rounds + 1 >= self.polish_after or self._near(point)):

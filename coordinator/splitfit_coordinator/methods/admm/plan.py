@@ -125,10 +125,11 @@ class Plan:
 
     @property
     def last_hessian_is_idle(self) -> bool:
-        """Standard errors read it, as does a path's next fit. Other steps are hard to foresee."""
+        """Errors, a path's next fit and θ's next step read it. Other steps are hard to foresee."""
         problem = self.problem
         foreseeable = self.admm_has_newton_duals and not self.may_separate
-        return foreseeable and not self.infers and problem.spec.path is None
+        read = self.infers or problem.spec.path is not None or problem.loss.has_theta
+        return foreseeable and not read
 
     @property
     def tol(self) -> float:

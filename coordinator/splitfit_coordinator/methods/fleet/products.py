@@ -62,7 +62,7 @@ class Products(Struct, frozen=True):
         loss, spec, mean = problem.loss, problem.spec, problem.target_mean
         if loss.target == "classes" or loss.own is not None or spec.offset or not spec.intercept:
             return z
-        variance = mean * (1 - mean) if loss.target == "binary" else mean
+        variance = mean * (1 - mean) if loss.target == "binary" else problem.variance
         nudge = 1e-4 * variance
         link_slope = (loss.intercept(mean + nudge) - loss.intercept(mean - nudge)) / (2 * nudge)
         hessian = self.gram / (link_slope**2 * variance)

@@ -58,7 +58,8 @@ class Pooled(Struct, frozen=True):
     @staticmethod
     def at(z: Array, problem: Problem, sums: Arrays) -> "Pooled":
         ratio = problem.total_weight / float(sums["total_weight"])
-        powers = dict.fromkeys((*_MEANS, "excess", "log_factorials"), 1) | {"gradient_spread": 2}
+        means = *_MEANS, "excess", "log_factorials", "information", "pearson", "log_targets"
+        powers = dict.fromkeys(means, 1) | {"gradient_spread": 2}
         sums = {name: np.asarray(sums[name] * ratio ** powers.get(name, 0)) for name in sums}
         hessian = from_triangle(sums.pop("hessian"))
         bent = hessian @ z

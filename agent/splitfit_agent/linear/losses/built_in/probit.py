@@ -27,6 +27,9 @@ class Probit:
         hazard = xp.exp(_log_hazard(margin))
         return xp.clip(hazard * (hazard + margin), 0, 1)
 
+    def information(self, e: Tensor) -> Tensor:
+        return namespace(e).exp(_log_hazard(e) + _log_hazard(-e))
+
     def domain(self, y: Tensor) -> tuple[Tensor, Tensor]:
         return against_the_class(y)
 
@@ -47,6 +50,7 @@ class Probit:
 
 class BinomialProbit(Binomial):
     trial = Probit()
+    information = trial.information
 
     def conjugate(self, theta: Tensor, y: Tensor) -> Tensor:
         mixed, conjugate = is_mixed(y), namespace(y).empty_like(theta)
