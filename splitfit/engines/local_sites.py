@@ -11,7 +11,7 @@ from typing import Any
 from msgspec.structs import replace
 
 from splitfit import engines
-from splitfit.engines import private_sites
+from splitfit.engines import local_filter, private_sites
 from splitfit.inputs.data import table_of
 from splitfit.inputs.reading import is_file, refuse_without_a_file
 from splitfit.inputs.site_names import site_names
@@ -60,7 +60,8 @@ class LocalSites:
             drop=tuple(name for name in spec.drop if name != column),
             categorical=tuple(name for name in spec.categorical if name != column),
         )
-        tables, warnings = self.tables, self.warnings
+        left = local_filter.remaining(self.tables, spec, column, engine)
+        tables, spec, warnings = left.tables, left.spec, self.warnings
         if self.private and column is not None:
             tables, spec, more = private_sites.split(tables, column, spec, policy, engine == "mpi")
             warnings += more
@@ -74,7 +75,7 @@ class LocalSites:
         if engine == "mpi":
             # Each rank has read its own files, and only the first is heard.
             warnings = tuple(dict.fromkeys(chain(*engines.named(engine).from_every_rank(warnings))))
-        result = result.with_warnings(*warnings)
+        result = left.noted(result).with_warnings(*warnings)
         unplaced = engines.summed_over_ranks(engine, self.rows_without_site)
         if not unplaced:
             return result
