@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from splitfit_coordinator.linear.outcome import Outcome, model_of
 from splitfit_coordinator.methods import caveats, table
 from splitfit_coordinator.methods.admm import plan
-from splitfit_coordinator.setup import cells, means, moments, shares
+from splitfit_coordinator.setup import bases, cells, design, formula_cells, means, moments, shares
 from splitfit_coordinator.setup.agreement import agree
 from splitfit_core.arrays import Arrays
 from splitfit_core.columns.coding import Coding, Description, quoted
@@ -108,15 +108,19 @@ class Fit(Struct):
         if self.answered:
             self.answered |= dict.fromkeys(asked.sites or self.sites, round)
         if asked.step == "cells":
-            coding, self.withheld = cells.cleared(self.spec, asked.coding, sums)
-            settled = "sums" in sums and not sums["waiting"] and coding.width == asked.coding.width
+            coding, self.withheld = formula_cells.cleared(self.spec, asked.coding, sums)
+            settled = not sums["waiting"] and coding.width == asked.coding.width
             settled &= coding.classes == asked.coding.classes
             asked = self._measuring(coding)
-            if not settled:
+            if not (settled and all(each.name in sums for each in asked.reply.fields)):
                 self._open([asked])
                 return None
         if asked.step == "means":
-            self._open([moments.query(self.spec, means.filled(asked.coding, sums), self.revision)])
+            self._open([self._once_filled(means.filled(asked.coding, sums))])
+            return None
+        if asked.step in bases.STEPS:
+            found = bases.advance(asked, sums)
+            self._open([found if isinstance(found, Query) else self._once_filled(found)])
             return None
         if method is None:
             problem = moments.standardise(self.spec, asked.coding, len(self.sites), sums)
@@ -124,6 +128,7 @@ class Fit(Struct):
             shares.refuse_withheld(problem)
             merged = bool(sums["rows_unnamed"] % 1)
             self.withheld += tuple(cells.warnings(problem.coding, problem.withheld, merged))
+            self.withheld += tuple(design.warnings(self.spec))
             self._start(plan.with_errors(problem), self.sites)
             return None
         progress, outcome = method.advance(Answer(asked, sums, round, self.sites, tuple(envelopes)))
@@ -143,7 +148,10 @@ class Fit(Struct):
 
     def _measuring(self, coding: Coding) -> Query:
         fills = self.spec.missing == "mean" and coding.number_columns
-        return means.query(coding) if fills else moments.query(self.spec, coding, self.revision)
+        return means.query(coding) if fills else self._once_filled(coding)
+
+    def _once_filled(self, coding: Coding) -> Query:
+        return bases.query(coding) or moments.query(self.spec, coding, self.revision)
 
     def _start(self, *known: object) -> None:
         method: table.State = table.struct_for(self.spec).begin(*known)

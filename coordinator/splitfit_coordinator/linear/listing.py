@@ -20,14 +20,14 @@ def named_coefficients(coding: Coding, values: Array, zeros: bool = True) -> dic
 
 def without_withheld(coding: Coding, withheld: Sequence[int]) -> Coding:
     """As a model has it. A feature stays, with coefficients of 0, if any of its columns is left."""
-    gone = set(withheld)
-    features = tuple(
-        feature
-        for feature, (_, at) in zip(coding.features, coding.terms(), strict=False)
-        if feature.levels != (NO_BASELINE,)
-        and (at.start == at.stop or not gone.issuperset(range(at.start, at.stop)))
-    )
-    return replace(coding, features=features, clearance=None)
+    places = set(withheld)
+    gone = {each.name for each in coding.features if each.levels == (NO_BASELINE,)}
+    for term, at in coding.terms() if coding.features else ():
+        if at.start < at.stop and places.issuperset(range(at.start, at.stop)):
+            gone.update(term.features)
+    features = tuple(each for each in coding.features if each.name not in gone)
+    crossings = tuple(each for each in coding.crossings if gone.isdisjoint(each.features))
+    return replace(coding, features=features, crossings=crossings, clearance=None)
 
 
 def constant_warnings(coding: Coding, factors: Array, withheld: Sequence[int] = ()) -> list[str]:

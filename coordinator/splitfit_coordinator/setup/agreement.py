@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from msgspec.structs import replace
 
-from splitfit_coordinator.setup import cells, shares
+from splitfit_coordinator.setup import cells, design, shares
 from splitfit_coordinator.setup.numbered_columns import common_range
 from splitfit_core.columns import coding, spellings
 from splitfit_core.columns.coding import Coding, Description, Feature, folded, in_order, quoted
@@ -29,6 +29,10 @@ def agree(
 
     If the job goes on `withholding` what is rare, a feature may have no level that is named.
     """
+    return design.with_terms(spec, _agreed(spec, descriptions, withholding))
+
+
+def _agreed(spec: FitSpec, descriptions: Mapping[str, Description], withholding: bool) -> Coding:
     sites = sorted(descriptions)
     numbered = common_range(spec, descriptions)
     listed = [name for name in spec.features if name not in spec.drop]
@@ -42,13 +46,15 @@ def agree(
     spec = replace(spec, categorical=(*spec.categorical, *declared))
     unnamed = {(spelled[name], site) for site in sites for name in descriptions[site].unnamed}
     features = tuple(_feature(name, held, spec, unnamed) for name, held in levels.items())
+    counted = withholding and bool(cells.limit_of(descriptions))
+    features = design.shaped(spec, features, counted=counted)
     nameless = [each.name for each in features if each.levels == (coding.NO_BASELINE,)]
-    if nameless and not (withholding and cells.limit_of(descriptions)):
+    if nameless and not counted:
         raise InputError(
             f'no site\'s policy lets it name a level of column "{nameless[0]}", whose values are '
             'rare or like IDs; leave it out with --drop, or have a site list it in "categories".'
         )
-    if not spec.intercept:
+    if not spec.intercept and spec.formula is None:
         features = coding.spanning_a_constant(features)
     _refuse_collisions(features)
     for feature in features:
@@ -62,7 +68,7 @@ def agree(
     withheld = any(description.withholds for description in descriptions.values())
     if LOSSES[spec.loss].target == "classes":
         return Coding(features, classes=_classes(classes, spec, withheld), numbered=numbered)
-    if withholding and cells.limit_of(descriptions):
+    if counted:
         classes = _with_opposite(classes)
     return Coding(features, *_sides(classes, spec, withheld), numbered=numbered)
 

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from splitfit_core.arrays import Array, Arrays
 from splitfit_core.columns.clearance import Clearance, few_rows_count
 from splitfit_core.columns.coding import NO_BASELINE, Coding, Description, Feature, in_order, quoted
+from splitfit_core.columns.formulas import joint_cells
 from splitfit_core.errors import InputError
 from splitfit_core.job.rounds import Query
 from splitfit_core.job.spec import FitSpec
@@ -58,7 +59,9 @@ def query(spec: FitSpec, following: Query, descriptions: Mapping[str, Descriptio
     fields = (
         spreads_field("spreads", coding.numbers * ruled, tests),
         spreads_field("role_spreads", len(_roles(spec))),
-        counts_field("level_rows", sum(len(feature.levels) for feature in categories)),
+        counts_field(
+            "level_rows", sum(len(each.levels) for each in categories) + joint_cells(coding)
+        ),
         counts_field("merged_rows", len(categories)),
         counts_field("class_rows", len(coding.all_classes) + 1),
         fixed512("rough_weights", 2),

@@ -34,8 +34,7 @@ def query(spec: FitSpec, coding: Coding, revision: int) -> Query:
         fixed512("rows_unnamed"),
         fixed512("sums", columns, raw=True),
         fixed512("squares", columns, raw=True),
-        # The features, the target, weights and offset, and the rows of weight 0.
-        *(LeftOut.fields(len(coding.features) + 4) if revision >= 1 else ()),
+        *(LeftOut.fields_for(spec, coding) if revision >= 1 else ()),
         *far_target.fields(spec, revision),
     )
     return Query("moments", coding, {}, Layout(fields))
@@ -51,7 +50,6 @@ def standardise(spec: FitSpec, coding: Coding, sites: int, sums: Arrays) -> Prob
     withheld += coding.clearance.columns if coding.clearance else ()
     deviations = np.sqrt(np.where(variances > _NO_VARIANCE, variances, 0.0))
     problem = scaled_problem(spec, coding, sites, rows, means, deviations)
-    names = [*(each.name for each in coding.features), spec.target, spec.weights, spec.offset]
     return replace(
         far_target.rescale(problem, sums),
         total_weight=float(weight),
@@ -59,7 +57,7 @@ def standardise(spec: FitSpec, coding: Coding, sites: int, sums: Arrays) -> Prob
         rows_left_out=int(sums["rows_left_out"]),
         rows_unnamed=int(sums["rows_unnamed"]),
         withheld=tuple(sorted(set(withheld))),
-        left_out=LeftOut.of(names, sums),
+        left_out=LeftOut.summed(spec, coding, sums),
     )
 
 

@@ -799,31 +799,104 @@ class Feature(_message.Message):
     NAME_FIELD_NUMBER: _builtins.int
     LEVELS_FIELD_NUMBER: _builtins.int
     FILL_FIELD_NUMBER: _builtins.int
+    BASIS_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     fill: _builtins.float
     """The number that stands in for a missing one."""
     @_builtins.property
     def levels(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
-        """Empty for numbers. Otherwise sorted, and the first is the baseline.
+        """Empty for numbers. Otherwise the first is the baseline.
         An empty first level is one that no row has, so each true level gets a column.
         """
 
+    @_builtins.property
+    def basis(self) -> Global___Basis: ...
     def __init__(
         self,
         *,
         name: _builtins.str = ...,
         levels: _abc.Iterable[_builtins.str] | None = ...,
         fill: _builtins.float | None = ...,
+        basis: Global___Basis | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_fill", b"_fill", "fill", b"fill"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_fill", b"_fill", "basis", b"basis", "fill", b"fill"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_fill", b"_fill", "fill", b"fill", "levels", b"levels", "name", b"name"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_fill", b"_fill", "basis", b"basis", "fill", b"fill", "levels", b"levels", "name", b"name"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__fill: _TypeAlias = _typing.Literal["fill"]  # noqa: Y015
     _WhichOneofArgType__fill: _TypeAlias = _typing.Literal["_fill", b"_fill"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType__fill) -> _WhichOneofReturnType__fill | None: ...
 
 Global___Feature: _TypeAlias = Feature  # noqa: Y015
+
+@_typing.final
+class Basis(_message.Message):
+    """The columns that poly() or ns() makes of a number."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    KIND_FIELD_NUMBER: _builtins.int
+    SIZE_FIELD_NUMBER: _builtins.int
+    KNOTS_FIELD_NUMBER: _builtins.int
+    BOUNDARY_FIELD_NUMBER: _builtins.int
+    ALPHA_FIELD_NUMBER: _builtins.int
+    NORM2_FIELD_NUMBER: _builtins.int
+    kind: _builtins.str
+    """"poly", "raw" or "ns"."""
+    size: _builtins.int
+    @_builtins.property
+    def knots(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
+    @_builtins.property
+    def boundary(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
+    @_builtins.property
+    def alpha(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
+    @_builtins.property
+    def norm2(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
+    def __init__(
+        self,
+        *,
+        kind: _builtins.str = ...,
+        size: _builtins.int = ...,
+        knots: _abc.Iterable[_builtins.float] | None = ...,
+        boundary: _abc.Iterable[_builtins.float] | None = ...,
+        alpha: _abc.Iterable[_builtins.float] | None = ...,
+        norm2: _abc.Iterable[_builtins.float] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["alpha", b"alpha", "boundary", b"boundary", "kind", b"kind", "knots", b"knots", "norm2", b"norm2", "size", b"size"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Basis: _TypeAlias = Basis  # noqa: Y015
+
+@_typing.final
+class Crossing(_message.Message):
+    """A formula's term."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    FEATURES_FIELD_NUMBER: _builtins.int
+    ALL_LEVELS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def features(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    @_builtins.property
+    def all_levels(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The factors among them whose baseline gets a column too."""
+
+    def __init__(
+        self,
+        *,
+        features: _abc.Iterable[_builtins.str] | None = ...,
+        all_levels: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["all_levels", b"all_levels", "features", b"features"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Crossing: _TypeAlias = Crossing  # noqa: Y015
 
 @_typing.final
 class Numbered(_message.Message):
@@ -1033,6 +1106,7 @@ class Coding(_message.Message):
     NUMBERED_FIELD_NUMBER: _builtins.int
     SHARES_FIELD_NUMBER: _builtins.int
     CLEARANCE_FIELD_NUMBER: _builtins.int
+    CROSSINGS_FIELD_NUMBER: _builtins.int
     shares: _builtins.bool
     """In place of classes: y is the target itself, a share of successes."""
     @_builtins.property
@@ -1053,6 +1127,10 @@ class Coding(_message.Message):
     def clearance(self) -> Global___Clearance:
         """Set if the sites have pooled their counts."""
 
+    @_builtins.property
+    def crossings(self) -> _containers.RepeatedCompositeFieldContainer[Global___Crossing]:
+        """A formula's terms. Without one, each feature is a term."""
+
     def __init__(
         self,
         *,
@@ -1063,10 +1141,11 @@ class Coding(_message.Message):
         numbered: Global___Numbered | None = ...,
         shares: _builtins.bool | None = ...,
         clearance: Global___Clearance | None = ...,
+        crossings: _abc.Iterable[Global___Crossing] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_shares", b"_shares", "clearance", b"clearance", "numbered", b"numbered", "shares", b"shares"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_shares", b"_shares", "classes", b"classes", "clearance", b"clearance", "features", b"features", "negative", b"negative", "numbered", b"numbered", "positive", b"positive", "shares", b"shares"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_shares", b"_shares", "classes", b"classes", "clearance", b"clearance", "crossings", b"crossings", "features", b"features", "negative", b"negative", "numbered", b"numbered", "positive", b"positive", "shares", b"shares"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__shares: _TypeAlias = _typing.Literal["shares"]  # noqa: Y015
     _WhichOneofArgType__shares: _TypeAlias = _typing.Literal["_shares", b"_shares"]  # noqa: Y015

@@ -204,7 +204,7 @@ class _Builder(Transformer[Token, Syntax]):
 
     def call(self, parts: list[Any]) -> Syntax:
         operands = tuple(each for each in parts if isinstance(each, Syntax))
-        return Syntax("call", _at(parts[0]), operands, parts[0].rpartition("::")[2])
+        return Syntax("call", _at(parts[0]), operands, str(parts[0]).rpartition("::")[2])
 
     def keyword(self, parts: list[Any]) -> Syntax:
         return Syntax("keyword", _at(parts[0]), (parts[2],), str(parts[0]))

@@ -61,7 +61,7 @@ def joint_tests(estimates: Estimates, coding: Coding) -> tuple[JointTest, ...]:
         if len(tested) > 1:
             covariance = estimates.covariance[np.ix_(tested, tested)]
             distance = _distance(estimates.values[tested], errors[tested], covariance)
-            tests.append(_test(term.column, distance, len(tested), estimates.freedom))
+            tests.append(_test(term.label, distance, len(tested), estimates.freedom))
     return tuple(tests)
 
 

@@ -1,4 +1,4 @@
-"""The order of a fleet's sweeps: counts, means and products, each summed once, and then pulls."""
+"""The order of a fleet's sweeps: counts, means, bases and products, and then pulls."""
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -7,7 +7,7 @@ from splitfit_coordinator.linear.outcome import Outcome
 from splitfit_coordinator.methods.fleet import columns, least_squares, products
 from splitfit_coordinator.methods.fleet.newton import MOST_SWEEPS, Newton
 from splitfit_coordinator.methods.fleet.standing import Standing, unheard
-from splitfit_coordinator.setup import cells, means
+from splitfit_coordinator.setup import bases, cells, formula_cells, means
 from splitfit_core.columns.coding import Coding
 from splitfit_core.fleet.sweeps import FEWEST_DEVICES, Plan, Tally
 from splitfit_core.job.losses import LOSSES
@@ -55,10 +55,13 @@ class Fleet(Struct, tag=True):
             progress, standing = self.newton.advance(tally)
             self.standing = standing or self.standing
         elif step == "cells":
-            coding, withheld = cells.cleared(spec, asked.coding, tally.sums)
+            coding, withheld = formula_cells.cleared(spec, asked.coding, tally.sums)
             self.set_up, self.warnings = _measuring(spec, coding), (*self.warnings, *withheld)
         elif step == "means":
-            self.set_up = products.query(spec, means.filled(asked.coding, tally.sums))
+            self.set_up = _once_filled(spec, means.filled(asked.coding, tally.sums))
+        elif step in bases.STEPS:
+            found = bases.advance(asked, tally.sums)
+            self.set_up = found if isinstance(found, Query) else _once_filled(spec, found)
         elif LOSSES[spec.loss].quadratic:
             return self._gather(tally, progress)
         else:
@@ -89,7 +92,11 @@ class Fleet(Struct, tag=True):
 
 def _measuring(spec: FitSpec, coding: Coding) -> Query:
     fills = spec.missing == "mean" and coding.number_columns
-    return means.query(coding) if fills else products.query(spec, coding)
+    return means.query(coding) if fills else _once_filled(spec, coding)
+
+
+def _once_filled(spec: FitSpec, coding: Coding) -> Query:
+    return bases.query(coding) or products.query(spec, coding)
 
 
 def _counting(spec: FitSpec, coding: Coding, described: columns.Described) -> Query | None:

@@ -38,7 +38,7 @@ def plan(problem: Problem, z: Array, base: Array, step: Array, kind: Kind) -> Pl
         *map(fixed512, ("constant", *counts)),
         fixed128("pull", size, scale=problem.slope_scale),
         fixed128("hessian", triangle_length(size), scale=problem.curvature_scale),
-        *LeftOut.fields(len(problem.coding.features) + 4),
+        *LeftOut.fields_for(problem.spec, problem.coding),
         *certificate.fields(problem),
         *(inference.fields(problem) if traits.infers else ()),
     ]
@@ -66,15 +66,13 @@ class Pooled(Struct, frozen=True):
         loss = float(sums["constant"] + (bent / 2 - sums["pull"]) @ z)
         objective = float(loss + problem.penalty.value(z))
         point = Point(z, loss, objective, bent - sums["pull"], hessian)
-        spec = problem.spec
-        names = [each.name for each in problem.coding.features]
         covered = replace(
             problem,
             rows=int(sums["rows"]),
             total_weight=float(sums["total_weight"]),
             rows_left_out=int(sums["rows_left_out"]),
             rows_unnamed=int(sums["rows_unnamed"]),
-            left_out=LeftOut.of([*names, spec.target, spec.weights, spec.offset], sums),
+            left_out=LeftOut.summed(problem.spec, problem.coding, sums),
         )
         return Pooled(covered, sums, point)
 

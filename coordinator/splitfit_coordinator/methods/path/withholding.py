@@ -9,6 +9,7 @@ from splitfit_coordinator.linear.problem import Problem
 from splitfit_coordinator.setup import cells
 from splitfit_core.arrays import Arrays
 from splitfit_core.columns.coding import quoted
+from splitfit_core.columns.formulas import joint_cells
 from splitfit_core.job.sums import Field
 from splitfit_core.results.model import FoldScores
 
@@ -24,6 +25,7 @@ def fields(problem: Problem, folds: int) -> list[Field]:
     columns = problem.coding.numbers + _ROLES
     tests = 16 if folds * columns < _MANY else 1
     levels = sum(len(feature.levels) for feature in problem.coding.features)
+    levels += joint_cells(problem.coding)
     return [
         cells.counts_field("fold_spreads", folds, columns, 1 + 2 * tests),
         cells.counts_field("fold_levels", folds, levels),

@@ -1,0 +1,164 @@
+"""Set-up for poly() and ns(): pooled centres, then sums of powers or counts on a coarse grid."""
+
+import math
+from fractions import Fraction
+
+import numpy as np
+from msgspec.structs import replace
+from numpy.typing import NDArray
+
+from splitfit_coordinator.setup.cells import counts_field
+from splitfit_core.arrays import Array, Arrays
+from splitfit_core.columns.bases import MOST_GRID_POINTS, Basis
+from splitfit_core.columns.coding import Coding, Feature
+from splitfit_core.errors import InputError
+from splitfit_core.job.rounds import Query
+from splitfit_core.job.sums import Layout, fixed512
+
+Places = NDArray[np.intp]
+
+STEPS = ("centres", "bases")
+
+_REACH, _WIDEST_STEP = 5, 0.2
+"""The grid's, on each side of the mean, in standard deviations."""
+_TAIL, _FEWEST_IN_A_TAIL = 0.025, 5
+"""R's boundary knots are the least and greatest values, which are two people's."""
+# A skewed variable may have two knots in one cell, which is then cut in ten.
+_MOST_REFINEMENTS = 2
+
+
+def query(coding: Coding) -> Query | None:
+    """None if every basis is settled."""
+    if not coding.unsettled:
+        return None
+    sums = fixed512("basis_sums", len(coding.unsettled), 2, exact=True)
+    return Query("centres", coding, {}, Layout((fixed512("basis_rows"), sums)))
+
+
+def advance(asked: Query, sums: Arrays) -> Query | Coding:
+    """The next round, or the coding with all its bases settled."""
+    coding, refinements = asked.coding, int(asked.arrays.get("refinements", 0))
+    if asked.step == "centres":
+        pairs = zip(coding.unsettled, sums["basis_sums"] / int(sums["basis_rows"]), strict=True)
+        return _asking(coding, [_from_moments(feature, *moments) for feature, moments in pairs], 0)
+    features, finer = dict(coding.by_name), []
+    powers, counts = sums["powers"], sums["grid_rows"]
+    for number, feature in enumerate(coding.unsettled):
+        basis = _basis(feature)
+        if basis.kind == "poly":
+            own, powers = np.split(powers, [2 * basis.size + 1])
+            settled = basis.orthogonal_over(own.tolist(), *asked.arrays[f"scale {number}"].tolist())
+        else:
+            grid = asked.arrays[f"grid {number}"]
+            own, counts = np.split(counts, [len(grid) + 1])
+            cells = _cells_of_knots(basis, grid, own)
+            if refinements < _MOST_REFINEMENTS and (refined := _refined(grid, cells)) is not None:
+                finer.append(refined)
+                continue
+            settled = _with_knots(basis, grid, cells)
+            settled = settled or _with_knots(basis, grid, _cells_past_ties(basis, grid, own, cells))
+        if settled is None:
+            raise _too_few_values(feature)
+        features[feature.name] = replace(feature, basis=settled)
+    coding = replace(coding, features=tuple(features.values()))
+    return _asking(coding, finer, refinements + 1) if finer else coding
+
+
+def _asking(coding: Coding, inputs: list[Array], refinements: int) -> Query:
+    arrays, powers, cells = {"refinements": np.array(float(refinements))}, 0, 0
+    for number, (basis, given) in enumerate(
+        zip(map(_basis, coding.unsettled), inputs, strict=True)
+    ):
+        if basis.kind == "poly":
+            arrays[f"scale {number}"], powers = given, powers + 2 * basis.size + 1
+        else:
+            arrays[f"grid {number}"], cells = given, cells + len(given) + 1
+    reply = Layout((fixed512("powers", powers), counts_field("grid_rows", cells)))
+    return Query("bases", coding, arrays, reply)
+
+
+def _from_moments(feature: Feature, mean: Fraction, mean_square: Fraction) -> Array:
+    """A polynomial's centre and unit, or a spline's grid of round numbers."""
+    basis, centre, deviation = (
+        _basis(feature),
+        float(mean),
+        math.sqrt(max(mean_square - mean**2, 0)),
+    )
+    if deviation <= 1e-12 * abs(centre) + 1e-37:
+        raise _too_few_values(feature)
+    if basis.kind == "poly":
+        return np.array([centre, deviation])
+    decade = 10.0 ** math.floor(math.log10(_WIDEST_STEP * deviation))
+    step = max(
+        (n * decade for n in (2, 5) if n * decade <= _WIDEST_STEP * deviation), default=decade
+    )
+    first, last = (round((centre + side * _REACH * deviation) / step) for side in (-1, 1))
+    points = _rounded(np.arange(first, last + 1) * step, step)
+    if not basis.boundary:
+        return points
+    # Cells are closed on the right, and R counts the rows on both boundary knots.
+    low, high = basis.boundary
+    return np.hstack(
+        [np.nextafter(low, -np.inf), low, points[(points > low) & (points < high)], high]
+    )
+
+
+def _cells_of_knots(basis: Basis, grid: Array, counts: Array) -> Places:
+    """The places of the points that end the cells of both boundary knots, and of any between."""
+    upto = np.cumsum(counts)
+    shares = np.arange(1, 1 if basis.knots else basis.size) / basis.size
+    if basis.boundary:
+        inner = np.searchsorted(upto, upto[0] + shares * (upto[-2] - upto[0]))
+        return np.hstack([1, inner.clip(1, len(grid) - 1), len(grid) - 1])
+    rows = upto[-1]
+    tail = min(max(_TAIL * rows, _FEWEST_IN_A_TAIL), rows / basis.size / 2, rows / 4)
+    ranks = np.hstack([tail, shares * rows, rows + 1 - tail])
+    return np.searchsorted(upto, ranks.clip(max=rows)).clip(max=len(grid) - 1)
+
+
+def _cells_past_ties(basis: Basis, grid: Array, counts: Array, cells: Places) -> Places:
+    """Many rows share a value, such as 0. It then counts for no more than one piece's rows."""
+    inner = counts[cells[0] + 1 : cells[-1]]
+    for _ in range(20):
+        inner = inner.clip(max=inner.sum() / basis.size)
+    ranks = np.arange(1, len(cells) - 1) / basis.size * inner.sum()
+    between = cells[0] + 1 + np.searchsorted(np.cumsum(inner), ranks)
+    return np.hstack([cells[0], between.clip(max=len(grid) - 1), cells[-1]])
+
+
+def _refined(grid: Array, cells: Places) -> Array | None:
+    """None unless two knots share a cell that can be cut."""
+    finer, shared = grid, np.unique(cells[1:][np.diff(cells) == 0])
+    for cell in shared[shared > 0]:
+        low, high = grid[cell - 1 : cell + 1]
+        if high - low > 1e-12 * max(abs(low), abs(high), 1e-37):
+            tenths = _rounded(np.linspace(low, high, 11)[1:-1], (high - low) / 10)
+            finer = np.union1d(finer, tenths)
+    return finer if len(grid) < len(finer) <= MOST_GRID_POINTS else None
+
+
+def _with_knots(basis: Basis, grid: Array, cells: Places) -> Basis | None:
+    low, *knots, high = grid[cells].tolist()
+    if basis.knots:
+        # The analyst's own may lie in a tail.
+        knots, step = list(basis.knots), float(grid[1] - grid[0])
+        low, high = min(low, knots[0] - step), max(high, knots[-1] + step)
+    if not (np.diff([low, *knots, high]) > 0).all():
+        return None
+    return replace(basis, knots=tuple(knots), boundary=(low, high))
+
+
+def _rounded(points: Array, step: float) -> Array:
+    return np.array(
+        [round(each, 2 - math.floor(math.log10(step))) + 0.0 for each in points.tolist()]
+    )
+
+
+def _basis(feature: Feature) -> Basis:
+    assert feature.basis is not None
+    return feature.basis
+
+
+def _too_few_values(feature: Feature) -> InputError:
+    advice = "its degree" if _basis(feature).kind == "poly" else "its df, or give its knots"
+    return InputError(f"the rows have too few different values for {feature.name}; lower {advice}.")
