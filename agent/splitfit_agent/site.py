@@ -16,7 +16,6 @@ from splitfit_agent.methods.private.accounts import cost_of, whole_cost
 from splitfit_agent.methods.table import HALVES, load
 from splitfit_agent.policy import ONE_OWNER, Policy
 from splitfit_agent.setup import filtering
-from splitfit_agent.setup.formulas import variables
 from splitfit_agent.setup.workspace import Step, Workspace
 from splitfit_agent.storage.ledger import Ledger
 from splitfit_agent.storage.record import LostRecordError, Record
@@ -180,7 +179,7 @@ class Site:
         declared = HALVES[spec.method].steps.get(query.step)
         if declared is None:
             raise SplitfitError(f'this agent knows no step "{query.step}" in the job\'s method.')
-        self.policy.check_columns(query.coding, but=variables.added_names(spec))
+        self.policy.check_columns(query.coding)
         declared.check_query(query, self.policy)
         return declared
 
@@ -225,13 +224,12 @@ class Site:
                 check_names(table, self.policy)
             fingerprint = table.fingerprint() if self._restarts else b""
             if spec.privacy is not None:
-                names = (*PublicColumns(spec).names, *(spec.where.columns if spec.where else ()))
-                table = table.row_by_row(self.policy.spellings(list(dict.fromkeys(names))))
+                table = table.row_by_row(self.policy.spellings(PublicColumns(spec).names))
             if self.policy.columns is not None and not isinstance(table, SparseTable):
                 table = table.only(self.policy.columns)
             table = table.spelled_as(spec.named_columns).with_levels(spec.categorical)
             selected = filtering.mask(table, spec)
-            table = variables.for_fitting(filtering.filtered(table, selected), spec, self.name)
+            table = filtering.filtered(table, selected)
             self._tables[job] = _Held(table, fingerprint, snapshot, selected)
         return self._tables[job]
 

@@ -56,7 +56,8 @@ def row_counts(workspace: Workspace, query: Query) -> Arrays:
     values["rows_unnamed"] = np.array(unnamed)
     values["total_weight"] = np.array(rows.weights.sum())
     if "left_out_by" in query.reply:
-        values |= left_out.answer(workspace, query.coding)
+        lost = left_out.counts(workspace.spec, query.coding, rows)
+        values |= left_out.reply(lost, workspace.policy)
     return values
 
 

@@ -189,7 +189,8 @@ def _apply(op: str, operands: list[_Value]) -> _Value:
 def _numbers(value: _Value) -> Array:
     if isinstance(value, _Cells):
         return value.numbers
-    assert not isinstance(value, _Days)
+    if isinstance(value, _Days):
+        raise InputError("a date is no number; compare it with another.")
     return np.asarray(value.value) if isinstance(value, Node) else value
 
 

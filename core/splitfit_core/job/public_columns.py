@@ -34,7 +34,8 @@ class PublicColumns:
             raise InputError(f"--bounds gives no range or levels for {quoted(unknown)}.")
         if "" in names:
             raise InputError("--epsilon cannot use a column with no name; give it one.")
-        self.names = (*names, spec.target)
+        filtered_by = spec.where.columns if spec.where else ()
+        self.names = tuple(dict.fromkeys((*names, spec.target, *filtered_by)))
         """Of the columns that the job reads."""
         features = tuple(Feature(name, self._levels(name)) for name in names)
         if revision >= 1 and not spec.intercept:

@@ -1,1 +1,0 @@
-"""A site's part in a formula: its variables as columns, and the cells of its terms."""
