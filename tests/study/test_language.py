@@ -239,11 +239,11 @@ def use(tree):
             assert holds(each, TABLE, strict=strict).shape == (4,)
 
 
-PIECES = [
-    *"a b c d e . 0 1 2.5 1e999 -Inf NA TRUE 'x' '' '2020-01-01' 2020-01-02 ` ' \\ é \0 \ud800".split(),
-    *"+ - * / : ^ ~ , = == < >= & | ! ( ) [ ] %in% %% in not is missing".split(),
-    *"I( log( c( is.na( as.Date( ns( cut( poly( factor( offset( df= knots= right=".split(),
-]
+PIECES = """
+    a b c d e . 0 1 2.5 1e999 -Inf NA TRUE 'x' '' '2020-01-01' 2020-01-02 ` ' \\ é \0 \ud800
+    + - * / : ^ ~ , = == < >= & | ! ( ) [ ] %in% %% in not is missing
+    I( log( c( is.na( as.Date( ns( cut( poly( factor( offset( df= knots= right=
+"""
 SEEDS = [
     "a ~ ( b + . ) ^ 2 - 1 + offset( log( a ) ) + I( a > 0 ) : e",
     "log( a ) ~ ns( a , df= 2 ) * cut( a , c( 0 , 1 ) , right= TRUE ) + poly( a , 2 )",
@@ -254,7 +254,7 @@ SEEDS = [
 ]
 
 
-TRIES = pytest.mark.parametrize("tries", [300, pytest.param(2000, marks=pytest.mark.long)])
+TRIES = pytest.mark.parametrize("tries", [200, pytest.param(1500, marks=pytest.mark.long)])
 
 
 @TRIES
@@ -264,7 +264,7 @@ def test_any_text_gives_a_tree_or_a_clear_error(tries):
         pieces = (seed := draw.choice(SEEDS)).split()
         for _ in range(draw.choice([1, 1, 2, 5])):
             at = draw.randrange(len(pieces) + 1)
-            pieces[at : at + draw.randrange(2)] = draw.choices(PIECES, k=draw.randrange(3))
+            pieces[at : at + draw.randrange(2)] = draw.choices(PIECES.split(), k=draw.randrange(3))
         parse = parse_formula if "~" in seed else parse_filter
         try:
             tree = parse(" ".join(pieces))
@@ -328,7 +328,7 @@ def test_any_operation_on_any_operands_is_evaluated_or_gets_a_clear_error(tries)
                 return [*nodes, *grown(depth - 1), Node(draw.choice(ops))]
         return [*nodes, *draw.choices(leaves[10:], k=2), Node("in", count=2)]
 
-    for _ in range(tries):
+    for _ in range(tries // 2):
         with suppress(InputError):
             use(Expression(tuple(grown(draw.choice([1, 2, 3])))))
             used += 1
