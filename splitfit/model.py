@@ -51,10 +51,11 @@ class Model:
     def save(self, path: str | PathLike[str]) -> None:
         result_file.write(self._record, Path(path))
 
-    def predict(self, data: Any, **reading: Unpack[Reading]) -> Array:
+    def predict(self, data: Any, *, site: str | None = None, **reading: Unpack[Reading]) -> Array:
         """The mean response of each row, or for a multinomial model a probability for each class.
 
-        A row with a missing value or an unseen level gets NaN.
+        A row with a missing value or an unseen level gets NaN. With site effects, `site` is that
+        of every row, or else the data has a column "site".
         """
         options = read_options(reading)
         refuse_without_a_file(options, [data])
@@ -62,7 +63,7 @@ class Model:
         table = table_of(data, options, positions=_positions(self._record, data))
         for warning in idle_reading(options, {str(data): table}) if is_file(data) else ():
             warnings.warn(warning, stacklevel=2)
-        return prediction.predict(self._record, table).mean
+        return prediction.predict(self._record, table, site).mean
 
     def summary(self) -> str:
         return "\n\n".join(model_text.sections(self._record))

@@ -8,6 +8,7 @@ import msgspec
 from msgspec import Meta, Struct
 
 from splitfit_core.columns.coding import MOST_LEVELS_UNASKED, Coding, folded, quoted
+from splitfit_core.columns.formulas import SITE
 from splitfit_core.errors import InputError
 from splitfit_core.fleet.sweeps import FEWEST_DEVICES, Sweep
 from splitfit_core.job.methods import METHODS
@@ -163,7 +164,10 @@ class Policy(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
             _allow("models", self.models, [spec.installed])
         if not method.splits_columns:
             self._allow_columns(set(spec.features).difference(spec.drop))
-            self._allow_columns(filter(None, spec.roles))
+            read = spec.formula.columns if spec.formula else ()
+            computed = (spec.formula.target, spec.formula.offset) if spec.formula else ()
+            self._allow_columns(name for name in spec.roles if name and name not in computed)
+            self._allow_columns(name for name in read if not (spec.site_effects and name == SITE))
 
     def _check_disclosure(self, spec: FitSpec) -> None:
         for rule, reason in METHODS[spec.method].rules:
@@ -174,8 +178,8 @@ class Policy(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
         if self.budget is not None and spec.guarantee is None:
             raise PolicyError.of("budget", "every job needs --epsilon")
 
-    def check_columns(self, coding: Coding) -> None:
-        self._allow_columns(feature.name for feature in coding.each_feature())
+    def check_columns(self, coding: Coding, but: Sequence[str] = ()) -> None:
+        self._allow_columns(each.name for each in coding.each_feature() if each.name not in but)
 
     def spellings(self, names: Sequence[str]) -> Sequence[str]:
         """Those of the names that it allows, as it spells them."""

@@ -16,6 +16,7 @@ from splitfit_agent.methods.private.accounts import cost_of, whole_cost
 from splitfit_agent.methods.table import HALVES, load
 from splitfit_agent.policy import ONE_OWNER, Policy
 from splitfit_agent.setup import filtering
+from splitfit_agent.setup.formulas import variables
 from splitfit_agent.setup.workspace import Step, Workspace
 from splitfit_agent.storage.ledger import Ledger
 from splitfit_agent.storage.record import LostRecordError, Record
@@ -179,7 +180,7 @@ class Site:
         declared = HALVES[spec.method].steps.get(query.step)
         if declared is None:
             raise SplitfitError(f'this agent knows no step "{query.step}" in the job\'s method.')
-        self.policy.check_columns(query.coding)
+        self.policy.check_columns(query.coding, but=variables.added_names(spec))
         declared.check_query(query, self.policy)
         return declared
 
@@ -229,7 +230,7 @@ class Site:
                 table = table.only(self.policy.columns)
             table = table.spelled_as(spec.named_columns).with_levels(spec.categorical)
             selected = filtering.mask(table, spec)
-            table = filtering.filtered(table, selected)
+            table = variables.for_fitting(filtering.filtered(table, selected), spec, self.name)
             self._tables[job] = _Held(table, fingerprint, snapshot, selected)
         return self._tables[job]
 

@@ -7,12 +7,14 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from splitfit_agent.setup.formulas import variables
 from splitfit_agent.tables.column import Column, as_series
 from splitfit_agent.tables.ids import ids_of
 from splitfit_agent.tables.model_frame import ModelFrame
 from splitfit_agent.tables.table import Table
 from splitfit_agent.tables.written import MARKS
 from splitfit_core.arrays import Array
+from splitfit_core.columns import formulas
 from splitfit_core.columns.coding import Coding, quoted
 from splitfit_core.columns.spellings import ID_KEYS, id_matching
 from splitfit_core.errors import InputError
@@ -30,8 +32,9 @@ class Predictions:
     unseen: int
 
 
-def predict(model: ModelResult, table: Table) -> Predictions:
-    coding, table = model.coding, _with_marks_of(model, table)
+def predict(model: ModelResult, table: Table, site: str | None = None) -> Predictions:
+    """`site` is that of every row, for a model with site effects."""
+    coding, table = model.coding, model_table(model, table, site)
     offset = np.zeros(len(table))
     if model.options.offset:
         offset = table.column(model.options.offset).numbers()
@@ -57,6 +60,26 @@ def predict(model: ModelResult, table: Table) -> Predictions:
     return Predictions(mean, classes, incomplete, len(table) - len(linear) - incomplete)
 
 
+def model_table(model: ModelResult, table: Table, site: str | None = None) -> Table:
+    """With the columns that the model computes. A value that is not finite is missing."""
+    spec, table = model.options, _with_marks_of(model, table)
+    if model.coding.unsettled:
+        raise InputError("the model's file lacks a spline's knots, or a polynomial's coefficients.")
+    effects = model.coding.by_name.get(formulas.SITE) if spec.site_effects else None
+    sites = quoted(filter(None, effects.levels), most=20) if effects else ""
+    if site is not None:
+        if effects is None:
+            raise InputError("--site is for a model that was fitted with --site-effects.")
+        if not site or site not in effects.levels:
+            raise InputError(f'the model has no effect for site "{site}"; its sites are {sites}.')
+        table = variables.with_site(table, site)
+    elif effects is not None and table.find(effects.name) is None:
+        raise InputError(
+            f'the model has site effects, so give --site, or a column "site", with one of {sites}.'
+        )
+    return variables.with_variables(table, spec, [*model.coding.by_name, spec.offset])[0]
+
+
 def ids_as_written(table: Table, name: str) -> list[str | None]:
     ids = table.column(name).labels() if table.verbatim is None else table.verbatim
     return ids.to_list()
@@ -66,8 +89,13 @@ def _with_marks_of(model: ModelResult, table: Table) -> Table:
     """A mark such as NA that was a level in the fit is one here too."""
     # Public levels say nothing of how the sites read their files.
     features = model.coding.features if model.privacy is None else ()
+    made = formulas.computed(model.options.formula)
+    source = {name: formulas.source_of(variable) for name, variable in made.items()}
     return table.keeping(
-        (each.name, level) for each in features for level in each.levels if level and level in MARKS
+        (source.get(each.name) or each.name, level)
+        for each in features
+        for level in each.levels
+        if level and level in MARKS
     )
 
 

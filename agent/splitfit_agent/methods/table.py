@@ -60,14 +60,21 @@ _MOMENTS = SiteStep(
     | classed(MOMENTS, "total_weight", "offset", "sums", "squares", "log_distances"),
 )
 _MEANS = SiteStep("..setup.means:answer", {"weights": COUNTS, "sums": MOMENTS})
+_CENTRES = SiteStep("..setup.bases:centres", {"basis_rows": COUNTS, "basis_sums": MOMENTS})
+_BASES = {
+    "centres": _CENTRES,
+    "bases": SiteStep("..setup.bases:answer", {"powers": MOMENTS, "grid_rows": COUNTS}),
+}
 _CELLS = SiteStep(
     "..setup.counts:answer",
     classed(COUNTS, "spreads", "role_spreads", "level_rows", "merged_rows", "class_rows")
-    | {"rough_weights": MOMENTS, "waiting": COUNTS, **_MEANS.fields, **_MOMENTS.fields},
+    | {"rough_weights": MOMENTS, "waiting": COUNTS, **_MEANS.fields, **_MOMENTS.fields}
+    | {**_CENTRES.fields},
 )
 _SET_UP = {
     "cells": _CELLS,
     "means": _MEANS,
+    **_BASES,
     "moments": _MOMENTS,
 }
 
@@ -168,6 +175,7 @@ _ROW_COUNTS = {name: kind for name, kind in _MOMENTS.fields.items() if kind is C
 _FLEET = {
     "cells": _CELLS,
     "means": _MEANS,
+    **_BASES,
     "products": SiteStep(
         ".fleet.products:answer",
         _ROW_COUNTS

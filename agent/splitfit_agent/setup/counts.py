@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from splitfit_agent.disclosure.cells import sent_counts, sent_spreads, weight_sums
-from splitfit_agent.setup import means, moments
+from splitfit_agent.setup import bases, means, moments
+from splitfit_agent.setup.formulas import cells as formula_cells
 from splitfit_agent.setup.workspace import Workspace
 from splitfit_core.arrays import Arrays
 from splitfit_core.columns.clearance import few_rows_count
@@ -26,6 +27,7 @@ def answer(workspace: Workspace, request: Request, state: Arrays) -> tuple[Array
     columns, width = shapes["spreads"]
     categories = [feature for feature in coding.features if feature.levels]
     levels = [count for feature in categories for count in cells.of_levels(feature)]
+    levels += formula_cells.counts(cells, limit)
     merged = [cells.frame.merged.get(feature.name, False) & cells.kept for feature in categories]
     classes = cells.of_classes(cells.classes()) if coding.all_classes else np.zeros(1, int)
     numbers, roles = cells.of_numbers(limit) if columns else [], cells.of_roles(limit)
@@ -49,6 +51,8 @@ def answer(workspace: Workspace, request: Request, state: Arrays) -> tuple[Array
     }
     if waits:
         values |= {each.name: _noise(each) for each in reply.fields if each.name not in values}
+    elif "basis_sums" in reply:
+        values |= bases.centres(workspace, request, state)[1]
     elif "sums" in reply:
         values |= (moments if "squares" in reply else means).answer(workspace, request, state)[1]
     return {}, values

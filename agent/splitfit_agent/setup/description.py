@@ -6,6 +6,7 @@ from msgspec.structs import replace
 from splitfit_agent.disclosure.identifiers import looks_like_ids
 from splitfit_agent.linear.losses import require_library
 from splitfit_agent.policy import ONE_OWNER, Policy
+from splitfit_agent.setup.formulas import variables
 from splitfit_agent.setup.rows import choose_rows
 from splitfit_agent.tables import sparse_columns
 from splitfit_agent.tables.column import Column, Mask
@@ -14,6 +15,7 @@ from splitfit_agent.tables.table import Table
 from splitfit_agent.tables.target import class_labels, holds_shares, response
 from splitfit_core.columns import coding
 from splitfit_core.columns.coding import Description, Feature, folded, in_order, quoted
+from splitfit_core.columns.formulas import SITE
 from splitfit_core.errors import InputError
 from splitfit_core.job.losses import LOSSES
 from splitfit_core.job.public_columns import PublicColumns
@@ -30,7 +32,8 @@ def describe(table: Table, spec: FitSpec, policy: Policy = ONE_OWNER) -> Descrip
     if spec.privacy is not None:
         return _describe_header(table, spec, policy)
     if policy.columns is not None:
-        table, allowed = table.only(policy.columns), set(map(folded, policy.columns))
+        table = table.only((*policy.columns, *variables.added_names(spec)))
+        allowed = set(map(folded, policy.columns))
         spec = replace(spec, drop=tuple(name for name in spec.drop if folded(name) in allowed))
     table = table.spelled_as(spec.named_columns).with_levels(spec.categorical)
     if isinstance(table, SparseTable):
@@ -53,7 +56,7 @@ def describe(table: Table, spec: FitSpec, policy: Policy = ONE_OWNER) -> Descrip
         for column in columns
     }
     named = {
-        column.name: disclosable_levels(table, column, held, policy)
+        column.name: _feature_levels(table, column, held, spec, policy)
         for column in columns
         if (held := labels[column.name]) is not None
     }
@@ -94,6 +97,10 @@ def _feature_names(table: Table, spec: FitSpec) -> list[str]:
             table.require(name, flag)
     unused = {*spec.roles, *spec.drop}
     names = [name for name in dict.fromkeys(spec.features or table.names) if name not in unused]
+    if spec.formula is not None:
+        names = variables.feature_names(table, spec)
+    elif spec.site_effects:
+        names = [*(name for name in names if name != SITE), SITE]
     if "" in names:
         raise InputError('a column has no name; give it one, or leave it out with --drop "".')
     if garbled := [name for name in names if "\N{REPLACEMENT CHARACTER}" in name]:
@@ -133,6 +140,17 @@ def feature_labels(column: Column, complete: Mask, categorical: bool) -> pl.Seri
             "text; leave it out with --drop, or name it in --categorical."
         )
     return labels
+
+
+def _feature_levels(
+    table: Table, column: Column, labels: pl.Series, spec: FitSpec, policy: Policy
+) -> tuple[str, ...]:
+    """factor(id) may name no level that the column itself may not."""
+    if added := variables.added_names(spec):
+        whole, table = table.unfiltered, table.only(set(table.names).difference(added))
+        table.unfiltered = whole
+    sources = variables.as_sources(column, spec)
+    return min((disclosable_levels(table, each, labels, policy) for each in sources), key=len)
 
 
 def disclosable_levels(

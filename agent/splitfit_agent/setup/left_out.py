@@ -12,12 +12,12 @@ from splitfit_core.columns.coding import Coding
 from splitfit_core.job.spec import FitSpec
 
 
-def answer(workspace: Workspace) -> Arrays:
+def answer(workspace: Workspace, coding: Coding) -> Arrays:
     """With a filter, the rows that fail it come last.
 
     That count is exact, since it is only the file's rows less those that the reply counts anyway.
     """
-    values = reply(counts(workspace.spec, workspace.coding, workspace.rows()), workspace.policy)
+    values = reply(counts(workspace.spec, coding, workspace.rows()), workspace.policy)
     if (selected := workspace.selected) is not None:
         values["left_out_by"] = np.append(values["left_out_by"], np.count_nonzero(~selected))
     return values
@@ -31,7 +31,7 @@ def counts(spec: FitSpec, coding: Coding, rows: Rows) -> list[int]:
         lost[name] = unknown & rows.unknown_level | lost.get(name, False)
     if weighing := spec.weights or spec.trials:
         lost[weighing] = rows.weightless | lost.get(weighing, False)
-    names = [*(each.name for each in coding.features), spec.target, spec.weights, spec.offset]
+    names = [*(each.name for each in coding.features), *spec.counted_roles]
     by_column = [int(lost[name].sum()) if name in lost else 0 for name in names]
     return [*by_column, int(rows.weightless.sum())]
 

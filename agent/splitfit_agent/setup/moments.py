@@ -56,8 +56,7 @@ def row_counts(workspace: Workspace, query: Query) -> Arrays:
     values["rows_unnamed"] = np.array(unnamed)
     values["total_weight"] = np.array(rows.weights.sum())
     if "left_out_by" in query.reply:
-        lost = left_out.counts(workspace.spec, query.coding, rows)
-        values |= left_out.reply(lost, workspace.policy)
+        values |= left_out.answer(workspace, query.coding)
     return values
 
 

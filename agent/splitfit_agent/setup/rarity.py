@@ -25,6 +25,7 @@ from splitfit_agent.tables.target import class_places
 from splitfit_core.arrays import Array
 from splitfit_core.columns.clearance import few_rows_count
 from splitfit_core.columns.coding import Coding, Feature, in_order
+from splitfit_core.columns.terms import IndicatorTerm
 from splitfit_core.job.spec import FitSpec
 
 
@@ -179,13 +180,13 @@ def _rare_columns(cells: Cells, policy: Policy, *, levels: bool) -> list[int]:
         return []
     numbers = zip(coding.number_places(), cells.of_numbers(limit), strict=True)
     rare = [place for place, found in numbers if found.is_rare(limit)]
-    for feature, (_, at) in zip(coding.features if levels else (), coding.terms(), strict=False):
-        if feature.levels:
-            counts = cells.of_levels(feature)
+    for term, at in coding.terms() if levels and coding.features else ():
+        if isinstance(term, IndicatorTerm):
+            counts = cells.of_levels(coding.by_name[term.column])
             few = np.flatnonzero((counts > 0) & (counts < limit))
             # A level that has no column joins the baseline, which must then hide it.
             baseline = counts[0] + counts[few[few > 0]].sum()
-            if len(few) and (baseline < limit or not feature.has_baseline):
+            if len(few) and (baseline < limit or not term.has_baseline):
                 rare += range(at.start, at.stop)
             else:
                 rare += (at.start + few[few > 0] - 1).tolist()

@@ -11,6 +11,7 @@ from splitfit_agent.linear.local_problem import LocalProblem
 from splitfit_agent.linear.losses import loss_of
 from splitfit_agent.linear.sparse_design import standardised, with_columns
 from splitfit_agent.policy import Policy, PolicyError
+from splitfit_agent.setup.formulas import cells, variables
 from splitfit_agent.setup.rows import Rows, choose_rows
 from splitfit_agent.tables.column import Mask
 from splitfit_agent.tables.table import Table
@@ -35,6 +36,7 @@ class Workspace:
         installed: object = None,
         limits_cells: bool = True,
     ) -> None:
+        variables.check_terms(spec, coding)
         self.spec, self.site = spec, site
         self.table, self.coding, self.device, self.policy = table, coding, device, policy
         self.installed = installed
@@ -58,9 +60,11 @@ class Workspace:
         return self._rows
 
     def rows_under(self, coding: Coding) -> Rows:
-        return choose_rows(
+        rows = choose_rows(
             self.table, self.spec, coding, self.policy, limits_cells=self.limits_cells
         )
+        cells.check(rows, self.policy)
+        return rows
 
     def rows_scaled_by(self, factors: Array) -> Rows:
         """A model must not use a column at the other sites that is zeros at this one."""

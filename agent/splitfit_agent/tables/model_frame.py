@@ -13,7 +13,13 @@ from splitfit_agent.tables.table import Table
 from splitfit_core.arrays import Array
 from splitfit_core.columns.coding import Coding
 from splitfit_core.columns.spellings import matched, one_twin_each
-from splitfit_core.columns.terms import IndicatorTerm
+from splitfit_core.columns.terms import (
+    BasisTerm,
+    IdentityTerm,
+    IndicatorTerm,
+    InteractionTerm,
+    Term,
+)
 
 
 class ModelFrame:
@@ -91,23 +97,43 @@ class ModelFrame:
         if self._sparse is not None:
             matrix = self._sparse.select(coding)
             return matrix if whole else matrix[np.flatnonzero(rows)]
-        fills = {feature.name: feature.fill for feature in coding.features}
         # Column-major, as the table is.
         x, lent = np.zeros((np.count_nonzero(rows), coding.width), order="F"), []
         for term, at in coding.terms():
-            column = self.table.column(term.column)
-            if isinstance(term, IndicatorTerm):
-                place = self.places[term.column][rows].astype(np.intp)
-                marked = np.flatnonzero(place)
-                x[marked, at.start + place[marked] - 1] = 1.0
-            elif isinstance(column.held, np.ndarray):
-                lent.append((x[:, at.start], column.held))
+            held = self.table.column(term.column).held if isinstance(term, IdentityTerm) else None
+            if isinstance(held, np.ndarray):
+                lent.append((x[:, at.start], held))
             else:
-                values, fill = column.numbers(), fills.get(term.column)
-                values = values if whole else values[rows]
-                x[:, at.start] = values if fill is None else np.nan_to_num(values, nan=fill)
+                self._write(term, rows, x[:, at])
         copy_columns(lent, None if whole else np.flatnonzero(rows))
         return x
+
+    def filled(self, name: str, rows: Mask) -> Array:
+        """A feature's numbers in those rows."""
+        values, feature = self.table.column(name).numbers()[rows], self._coding.by_name.get(name)
+        fill = None if feature is None else feature.fill
+        return values if fill is None else np.nan_to_num(values, nan=fill)
+
+    def _write(self, term: Term, rows: Mask, out: Array) -> Array:
+        """Into `out`, which is zeros."""
+        match term:
+            case IdentityTerm():
+                out[:, 0] = self.filled(term.column, rows)
+            case IndicatorTerm():
+                skipped = len(self._coding.by_name[term.column].levels) - len(term.levels)
+                place = self.places[term.column][rows].astype(np.intp) - skipped
+                marked = np.flatnonzero(place >= 0)
+                out[marked, place[marked]] = 1.0
+            case BasisTerm():
+                out[:] = term.basis.values(self.filled(term.column, rows))
+            case InteractionTerm():
+                products = np.ones((len(out), 1))
+                for part in term.parts:
+                    values = self._write(part, rows, np.zeros((len(out), len(part.names))))
+                    shape = len(out), values.shape[1] * products.shape[1]
+                    products = (values[:, :, None] * products[:, None, :]).reshape(shape)
+                out[:] = products
+        return out
 
 
 def positions(column: Column, levels: Sequence[str], *, fitting: bool = False) -> Array:

@@ -12,10 +12,19 @@ from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from splitfit_core.arrays import digest, without_defaults
+from splitfit_core.columns.bases import Basis
 from splitfit_core.columns.clearance import Clearance
 from splitfit_core.columns.numbered import Numbered
 from splitfit_core.columns.tensors import TensorSpec
-from splitfit_core.columns.terms import IdentityTerm, IndicatorTerm, Term
+from splitfit_core.columns.terms import (
+    BasisTerm,
+    Crossing,
+    IdentityTerm,
+    IndicatorTerm,
+    InteractionTerm,
+    MainTerm,
+    Term,
+)
 from splitfit_core.errors import InputError
 
 MOST_LEVELS_UNASKED = 100
@@ -32,23 +41,31 @@ _NUMBER = re.compile(r"[-+]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?")
 
 
 class Feature(Struct, frozen=True, omit_defaults=True):
-    """A file's column, and how a model reads it."""
+    """A file's column or a formula's variable, and how a model reads it."""
 
     name: str
     levels: tuple[str, ...] = ()
-    """Empty for numbers. Otherwise sorted, and the first is the baseline, which gets no column."""
+    """Empty for numbers. Otherwise the first is the baseline, which gets no column."""
     fill: float | None = None
     """The number that stands in for a missing one. With none, such a row is left out."""
+    basis: Basis | None = None
 
     @property
     def has_baseline(self) -> bool:
         return self.levels[:1] != (NO_BASELINE,)
 
     @property
-    def term(self) -> Term:
+    def term(self) -> MainTerm:
+        if self.basis is not None:
+            return BasisTerm(self.name, self.basis)
         if not self.levels:
             return IdentityTerm(self.name)
         return IndicatorTerm(self.name, self.levels[1:], self.has_baseline)
+
+    def term_in(self, crossing: Crossing) -> MainTerm:
+        if self.name in crossing.all_levels and self.has_baseline:
+            return IndicatorTerm(self.name, self.levels, has_baseline=False)
+        return self.term
 
     @property
     def columns(self) -> list[str]:
@@ -137,6 +154,8 @@ class Coding(Struct, frozen=True, dict=True):
     """In place of classes: y is the target itself, a share of successes."""
     clearance: Clearance | None = None
     """Set if the sites have pooled their counts. It is no part of a model."""
+    crossings: tuple[Crossing, ...] = ()
+    """A formula's terms. Without one, each feature is a term."""
 
     @cached_property
     def digest(self) -> bytes:
@@ -164,13 +183,37 @@ class Coding(Struct, frozen=True, dict=True):
 
     @property
     def numbers(self) -> int:
-        """How many columns of the design are no level's."""
+        """How many features have no levels."""
         return len(self.number_columns) if self.numbered is None else self.width
 
     def number_places(self) -> Sequence[int]:
+        """For each of `number_columns`, the first column of the design that it has a part in."""
         if self.numbered is not None:
             return range(self.width)
-        return [at.start for term, at in self.terms() if isinstance(term, IdentityTerm)]
+        first: dict[str, int] = {}
+        for term, at in self.terms():
+            for name in term.features:
+                first.setdefault(name, at.start)
+        return [first[name] for name in self.number_columns]
+
+    @cached_property
+    def by_name(self) -> dict[str, Feature]:
+        return {feature.name: feature for feature in self.features}
+
+    @property
+    def unsettled(self) -> list[Feature]:
+        """Those whose basis has yet to be found from the pooled rows."""
+        return [each for each in self.features if each.basis and not each.basis.is_settled]
+
+    @property
+    def references(self) -> dict[str, str]:
+        """Each factor's baseline, if some term leaves that out."""
+        terms = [term for term, _ in self.terms()] if self.features else []
+        parts = (p for t in terms for p in (t.parts if isinstance(t, InteractionTerm) else [t]))
+        contrasts = (
+            part for part in parts if isinstance(part, IndicatorTerm) and part.has_baseline
+        )
+        return {part.column: self.by_name[part.column].levels[0] for part in contrasts}
 
     @property
     def all_classes(self) -> tuple[str, ...]:
@@ -193,10 +236,14 @@ class Coding(Struct, frozen=True, dict=True):
 
     def terms(self) -> Iterator[tuple[Term, slice]]:
         """Each term of the model, and its columns' places in the design."""
-        end = 0
-        for term in (feature.term for feature in self.each_feature()):
+        end, own = 0, (feature.term for feature in self.each_feature())
+        for term in map(self._crossed, self.crossings) if self.crossings else own:
             start, end = end, end + len(term.names)
             yield term, slice(start, end)
+
+    def _crossed(self, crossing: Crossing) -> Term:
+        parts = tuple(self.by_name[name].term_in(crossing) for name in crossing.features)
+        return parts[0] if len(parts) == 1 else InteractionTerm(parts)
 
 
 def spanning_a_constant(features: Iterable[Feature]) -> tuple[Feature, ...]:

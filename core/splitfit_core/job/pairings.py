@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 
 from msgspec.structs import fields
 
+from splitfit_core.columns.formulas import SITE
 from splitfit_core.job.declaration import flag
 from splitfit_core.job.losses import LOSS_OPTIONS, LOSSES
 from splitfit_core.job.options import Options
@@ -113,6 +114,10 @@ def _of_the_design(spec: Options) -> Iterator[str]:
         yield "--where takes a condition on columns, such as age >= 18"
     if len({each.column for each in spec.reference}) < len(spec.reference):
         yield "--reference names a column twice"
+    if spec.site_effects and spec.path is not None and spec.path.by_site:
+        yield "--cv sites cannot go with --site-effects, as a site that is held out has no effect"
+    if spec.site_effects and SITE in spec.roles:
+        yield f'--site-effects adds a column "{SITE}", so that name can have no other role'
     if (formula := spec.formula) is None:
         return
     if spec.target != formula.target:

@@ -25,7 +25,7 @@ Indices = NDArray[np.intp]
 
 
 def layout_of(spec: FitSpec, coding: Coding) -> ParameterLayout:
-    unpenalised = _places(coding, spec.unpenalized, "--unpenalized")
+    unpenalised = _places(spec, coding, spec.unpenalized, "--unpenalized")
     return ParameterLayout(len(coding.classes) or 1, coding.width, tuple(unpenalised.tolist()))
 
 
@@ -84,7 +84,7 @@ def limits(spec: FitSpec, coding: Coding) -> tuple[Array, Array]:
     most = min((limit.upper for limit in for_all if limit.upper is not None), default=np.inf)
     lower, upper = np.full(coding.width, least, float), np.full(coding.width, most, float)
     for_some = [limit for limit in spec.limits if limit.column]
-    named = [(_places(coding, [limit.column], "a limit"), limit) for limit in for_some]
+    named = [(_places(spec, coding, [limit.column], "a limit"), limit) for limit in for_some]
     for at, limit in sorted(named, key=lambda pair: -len(pair[0])):
         if limit.lower is not None:
             lower[at] = limit.lower
@@ -96,24 +96,29 @@ def limits(spec: FitSpec, coding: Coding) -> tuple[Array, Array]:
 
 
 def _groups(spec: FitSpec, coding: Coding) -> Array:
-    """Each column's group: a named one, or else that of its feature."""
-    sizes = [len(feature.columns) for feature in coding.features] or np.ones(coding.width, int)
+    """Each column's group: a named one, or else that of its term."""
+    terms = coding.terms() if coding.features else ()
+    sizes = [at.stop - at.start for _, at in terms] or np.ones(coding.width, int)
     numbers = np.repeat(np.arange(len(sizes), dtype=np.float64), sizes)
     for number, group in enumerate(spec.groups, len(sizes)):
-        at = _places(coding, group.columns, f'the group "{group.name}"')
+        at = _places(spec, coding, group.columns, f'the group "{group.name}"')
         if (numbers[at] >= len(sizes)).any():
             raise InputError(f'the group "{group.name}" overlaps another; groups must not.')
         numbers[at] = number
     return numbers
 
 
-def _places(coding: Coding, names: Iterable[str], asker: str) -> Indices:
-    """A name is a coded column, or a feature with all its levels."""
+def _places(spec: FitSpec, coding: Coding, names: Iterable[str], asker: str) -> Indices:
+    """A name is a coded column, or a term with all its columns."""
     if not (wanted := list(names)):
         return np.zeros(0, np.intp)
     known = {column: [place] for place, column in enumerate(coding.columns)}
-    for feature in coding.features:
-        known.setdefault(feature.name, [known[column][0] for column in feature.columns])
+    for term, at in coding.terms() if coding.features else ():
+        known.setdefault(term.label, list(range(at.start, at.stop)))
+    if spec.formula is not None:
+        # A formula's labels have R's spaces, whatever was typed.
+        spelled = {"".join(name.split()): name for name in known}
+        wanted = [n if n in known else spelled.get("".join(n.split()), n) for n in wanted]
     for name in wanted:
         if name not in known:
             near = nearest(name, list(known)[:10_000])

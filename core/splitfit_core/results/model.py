@@ -208,7 +208,7 @@ class ModelResult(BaseResult, frozen=True, kw_only=True, omit_defaults=True):
             [self.coding.classes, *(each.levels for each in self.coding.features)]
         ):
             force_setattr(self, "format", max(self.format, _WITH_CODES))
-        if self.loss in _STUDY_LOSSES:
+        if self.options.formula or self.options.site_effects or self.loss in _STUDY_LOSSES:
             force_setattr(self, "format", max(self.format, _OF_A_STUDY))
 
     @property

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Annotated
 
 from msgspec.structs import replace
-from typer import Argument
+from typer import Argument, Option
 
 from splitfit.cli.flags.declared import ReadingFlags
 from splitfit.cli.terminal import tell
@@ -29,6 +29,10 @@ def predict(
             help="A file, folder or quoted pattern with the model's columns. Several if the fit "
             "had --split columns. With - or none, standard input.",
         ),
+    ] = None,
+    site: Annotated[
+        str | None,
+        Option(metavar="NAME", help='The rows\' site, for site effects. Or give a column "site".'),
     ] = None,
     reading: ReadingFlags,
 ) -> None:
@@ -59,7 +63,7 @@ def predict(
     else:
         [table] = tables.values()
     try:
-        predicted = prediction.predict(model, table)
+        predicted = prediction.predict(model, table, site)
         if not columns and key and table.find(key):
             columns[key] = [id or "" for id in prediction.ids_as_written(table, key)]
     except InputError as error:
@@ -68,8 +72,9 @@ def predict(
 
     if model.fit.stopped_short:
         tell(f'warning: The model\'s fit stopped short, with status "{model.fit.status}".')
+    has_formula = model.options.formula is not None
     for rows, cause in (
-        (predicted.incomplete, "a missing value"),
+        (predicted.incomplete, "a missing value" + " or an undefined term" * has_formula),
         (predicted.unseen, "a level that the fit did not see"),
     ):
         if rows:

@@ -6,6 +6,7 @@ import numpy as np
 
 from splitfit_agent.disclosure.cells import Spread, sent_counts, sent_spreads
 from splitfit_agent.methods.path.folds import Indices
+from splitfit_agent.setup.formulas import cells as formula_cells
 from splitfit_agent.setup.rarity import Cells
 from splitfit_agent.setup.workspace import Workspace
 from splitfit_agent.tables.sparse_table import SparseTable
@@ -28,6 +29,7 @@ def count(workspace: Workspace, folds: Indices, reply: Layout) -> Arrays:
         numbers = [Spread(0)] * coding.numbers if exempt else cells.of_numbers(limit)
         spreads.append(sent_spreads([*numbers, *cells.of_roles(limit)], limit, width // 2))
         levels.append([n for each in coding.features if each.levels for n in cells.of_levels(each)])
+        levels[-1] += formula_cells.counts(cells, limit)
     return {"fold_spreads": np.array(spreads), "fold_levels": sent_counts(np.array(levels), limit)}
 
 
