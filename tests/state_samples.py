@@ -120,6 +120,10 @@ OPEN = {
         stops_at=once(lambda admm: admm.polish),
     ),
     "smoothed": Job(ill(loss="hinge", l2=0.1, tol=1e-9), stops_at=in_round(6)),
+    "theta": Job(
+        ill(target="age", features=("dose",), loss="negative-binomial"),
+        stops_at=once(lambda search: search.move),
+    ),
     "multinomial": Job(ill(target="ward", loss="multinomial"), stops_at=in_round(5)),
     "double-masked": Job(ill(l2=0.1, min_sites=2, tol=1e-11), THREE, in_round(4)),
     "wide": Job(

@@ -105,6 +105,11 @@ def agents_on(rows, by=None, policy=None):
     return agents
 
 
+def near(expected):
+    """R's NA is None."""
+    return None if expected is None else pytest.approx(expected, rel=1e-6)
+
+
 def assert_matches(model, expected, rounds=15):
     """`expected` is from `described`, in common.R."""
     terms = {term.column or INTERCEPT: term for term in model.inference.terms}
@@ -113,6 +118,6 @@ def assert_matches(model, expected, rounds=15):
     assert estimates == pytest.approx(expected["estimates"], rel=1e-6, abs=1e-9)
     assert errors == pytest.approx(expected["errors"], rel=1e-4)
     for key in ("deviance", "log_likelihood", "aic"):
-        assert getattr(model.inference, key) == pytest.approx(expected[key], rel=1e-6), key
+        assert getattr(model.inference, key) == near(expected[key]), key
     assert model.fit.status == "optimal"
     assert model.fit.rounds <= rounds

@@ -201,10 +201,11 @@ def test_separable_classes_are_reported_as_that(loss, options):
     assert (fit.status, fit.gap, fit.stopped_short) == ("separable", None, True)
 
 
-@pytest.mark.parametrize("loss", ["logistic", "poisson"])
-def test_a_level_with_one_outcome_is_reported_as_separable(loss):
+@pytest.mark.parametrize("loss", ["logistic", "poisson", "tweedie", "negative-binomial"])
+@pytest.mark.parametrize("among", [20, 200])
+def test_a_level_with_one_outcome_is_reported_as_separable(loss, among):
     data = generate(17, loss)
-    data.x[:, 0] = (data.y == 0) & (np.arange(200) < 20)
+    data.x[:, 0] = (data.y == 0) & (np.arange(200) < among)
     assert data.fit(loss=loss).fit.status == "separable"
     assert data.fit(loss=loss, l2=1e-4).fit.status == "optimal"
 

@@ -35,6 +35,9 @@ _MOST_DAMPING = 1e12
 # Shares of the objective's scale: a Newton decrement so small that rows which still look separated
 # are so. A far feature looks the same until then, but only Newton steps get that far.
 _SEPARATED, _SEPARATED_WITHOUT_NEWTON = 1e-14, 1e-10
+# Along a column that marks many separated rows, steps are lost in the Hessian's rounding before
+# that. They then crawl for this many rounds, where steps towards an optimum would have ended.
+_FADED, _CRAWL = 1e-12, 5
 # However large the coefficients, a gap above this share is not put down to rounding.
 _MOST_BLUR = 1e-10
 _IDLE_ROUNDS = 4
@@ -63,6 +66,10 @@ class Admm(Struct, tag=True):
     reconditionings: int = 0
     stride: float = 1.0
     """The length of the last step that was longer than Newton's."""
+    crawling: int = 0
+    """The rounds since rows last looked separated, if Newton's decrement has hardly fallen since."""
+    faded: float = 0.0
+    """That decrement."""
     warm: bool = False
     """Its first point is near the optimum, and so needs no opening rounds."""
 
@@ -209,6 +216,8 @@ class Admm(Struct, tag=True):
         negligible = _SEPARATED if plan.reconditions else _SEPARATED_WITHOUT_NEWTON
         if sums.get("escaping") and self.decrement <= negligible * self.objective_scale:
             return "separable"
+        if self._crawls(sums):
+            return "separable"
         certified = self.gap is not None and self.gap <= self.tolerance
         stalled = self._stalled(point)
         if certified and problem.spec.rho is None:
@@ -222,6 +231,14 @@ class Admm(Struct, tag=True):
         ):
             return "optimal" if certified else "converged"
         return "stalled" if stalled else None
+
+    def _crawls(self, sums: Arrays) -> bool:
+        if sums.get("escaping"):
+            self.faded, self.crawling = self.decrement, 0
+        elif "escaping" in sums:
+            slow = self.faded / 100 < self.decrement < self.faded <= _FADED * self.objective_scale
+            self.crawling = self.crawling + 1 if slow else 0
+        return self.crawling >= _CRAWL
 
     def _stalled(self, point: Point) -> bool:
         assert self.best is not None

@@ -97,7 +97,8 @@ class ThetaSearch(Struct, tag=True):
         elif isinstance(following, Outcome):
             if move is not None:
                 status = "max_rounds" if last else "stalled"
-                following = replace(following, status=status, inference=None)
+                following = replace(following, status=status, gap=None, inference=None)
+                progress = replace(progress, gap=None)
             return progress, self._outcome(following, sums)
         # A gap at a θ that may yet move says nothing of the model.
         return replace(progress, gap=None), self._asking(following)
