@@ -76,6 +76,12 @@ def test_a_family_on_agents_is_rs(agents, case):
     assert model.predict(unknown) == pytest.approx(R[case]["predictions"], rel=1e-6)
 
 
+def test_a_negative_binomial_takes_a_formula_and_a_filter(agents):
+    formula = "y ~ trt * age + offset(log(base))"
+    model = agents.fit(formula=formula, where="period > 1", loss="negative-binomial")
+    assert_as_r(model, R["of_a_formula"])
+
+
 @pytest.mark.parametrize("case", CASES)
 def test_robust_errors_are_those_of_rs_sandwich(case):
     device = "numpy" if case in PLAIN else "cpu"

@@ -51,6 +51,9 @@ save_reference("families", list(
   probit = with_sandwich(fitted_to(grouped, binomial("probit"))),
   probit_weighted = with_sandwich(weighted(grouped, binomial("probit"))),
   quine = negative_binomial(glm.nb(Days ~ Eth + Sex + Age + Lrn, absences, control = tight)),
+  of_a_formula = negative_binomial(
+    glm.nb(y ~ trt * age + offset(log(base)), seizures, subset = period > 1, control = tight)
+  ),
   esoph = described(
     glm(cbind(ncases, people - ncases) ~ agegp + alcgp, binomial, study_table("esoph"), control = tight)
   )

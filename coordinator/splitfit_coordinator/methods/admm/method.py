@@ -19,7 +19,7 @@ from splitfit_coordinator.methods.admm import (
 from splitfit_coordinator.methods.admm.evaluation import Point
 from splitfit_coordinator.methods.admm.plan import Plan
 from splitfit_coordinator.methods.admm.polish import NewtonStep, Polish
-from splitfit_coordinator.methods.admm.stopping import ROUNDING, Headway
+from splitfit_coordinator.methods.admm.stopping import ROUNDING, Escape, Headway
 from splitfit_coordinator.methods.admm.z_update import ZUpdate, relative_residuals, residuals
 from splitfit_core.arrays import Array, Arrays
 from splitfit_core.job.rounds import Answer, Query
@@ -35,9 +35,6 @@ _MOST_DAMPING = 1e12
 # Shares of the objective's scale: a Newton decrement so small that rows which still look separated
 # are so. A far feature looks the same until then, but only Newton steps get that far.
 _SEPARATED, _SEPARATED_WITHOUT_NEWTON = 1e-14, 1e-10
-# Along a column that marks many separated rows, steps are lost in the Hessian's rounding before
-# that. They then crawl for this many rounds, where steps towards an optimum would have ended.
-_FADED, _CRAWL = 1e-12, 5
 # However large the coefficients, a gap above this share is not put down to rounding.
 _MOST_BLUR = 1e-10
 _IDLE_ROUNDS = 4
@@ -66,10 +63,7 @@ class Admm(Struct, tag=True):
     reconditionings: int = 0
     stride: float = 1.0
     """The length of the last step that was longer than Newton's."""
-    crawling: int = 0
-    """The rounds since rows last looked separated, if Newton's decrement has hardly fallen since."""
-    faded: float = 0.0
-    """That decrement."""
+    escape: Escape = field(default_factory=Escape)
     warm: bool = False
     """Its first point is near the optimum, and so needs no opening rounds."""
 
@@ -216,7 +210,7 @@ class Admm(Struct, tag=True):
         negligible = _SEPARATED if plan.reconditions else _SEPARATED_WITHOUT_NEWTON
         if sums.get("escaping") and self.decrement <= negligible * self.objective_scale:
             return "separable"
-        if self._crawls(sums):
+        if self.escape.crawls(sums, self.decrement, self.objective_scale):
             return "separable"
         certified = self.gap is not None and self.gap <= self.tolerance
         stalled = self._stalled(point)
@@ -231,14 +225,6 @@ class Admm(Struct, tag=True):
         ):
             return "optimal" if certified else "converged"
         return "stalled" if stalled else None
-
-    def _crawls(self, sums: Arrays) -> bool:
-        if sums.get("escaping"):
-            self.faded, self.crawling = self.decrement, 0
-        elif "escaping" in sums:
-            slow = self.faded / 100 < self.decrement < self.faded <= _FADED * self.objective_scale
-            self.crawling = self.crawling + 1 if slow else 0
-        return self.crawling >= _CRAWL
 
     def _stalled(self, point: Point) -> bool:
         assert self.best is not None

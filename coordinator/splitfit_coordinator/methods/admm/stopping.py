@@ -9,6 +9,7 @@ from splitfit_coordinator.linear.problem import Problem
 from splitfit_coordinator.methods.admm.evaluation import Point
 from splitfit_coordinator.methods.admm.plan import Plan
 from splitfit_coordinator.methods.admm.polish import NewtonStep
+from splitfit_core.arrays import Arrays
 
 # Shares of the objective's scale: what rounding hides, and a Newton decrement at which standard
 # errors have seven digits.
@@ -19,6 +20,9 @@ _MOVE = 10
 # A fit that can get no further is held to this tolerance, if it was given a finer one.
 _ENOUGH = 1e-8
 _VERTEX = 1e-9
+# Under this share of the scale, a Newton decrement may be lost in the Hessian's rounding. Steps
+# towards an optimum would then end the fit in fewer rounds than these.
+_FADED, _CRAWL = 1e-12, 5
 
 
 def settled(plan: Plan, point: Point, size: float, scale: float, strictly: bool) -> bool:
@@ -85,3 +89,20 @@ class Headway(Struct):
             self.decrement, self.rounds_without = decrement, 0
         if width < self.width:
             self.width, self.rounds_without = width, 0
+
+
+class Escape(Struct):
+    """Along a column that marks many separated rows, steps end up too short to show them so."""
+
+    decrement: float = 0.0
+    """When rows last looked separated."""
+    rounds: int = 0
+    """Since then, if the decrement has hardly fallen."""
+
+    def crawls(self, sums: Arrays, decrement: float, scale: float) -> bool:
+        if sums.get("escaping"):
+            self.decrement, self.rounds = decrement, 0
+        elif "escaping" in sums:
+            slow = self.decrement / 100 < decrement < self.decrement <= _FADED * scale
+            self.rounds = self.rounds + 1 if slow else 0
+        return self.rounds >= _CRAWL
