@@ -45,15 +45,19 @@ def predict(model: ModelResult, table: Table, site: str | None = None) -> Predic
     weights = [[each.coefficients.get(column, 0.0) for column in columns] for each in equations]
     with np.errstate(over="ignore"):
         linear = frame.matrix(coded) @ np.array(weights).T + [each.intercept for each in equations]
-        if not coding.classes:
+        if model.classes is None:
             linear = linear[:, 0] + offset[coded]
-        mean = np.full((len(table), *linear.shape[1:]), np.nan)
-        mean[coded] = LOSSES[model.loss].mean(linear)
+        if model.thresholds is not None:
+            linear = np.array(list(model.thresholds.values())) - linear[:, None]
+        means = LOSSES[model.loss].mean(linear)
+        mean = np.full((len(table), *means.shape[1:]), np.nan)
+        mean[coded] = means
 
     classes, names = None, coding.classes or coding.negative + coding.positive
     if coding.classes or len(names) == 2:
         likeliest = np.full(len(table), None)
-        places = linear.argmax(axis=1) if coding.classes else 1 * (linear > 0)
+        scores = means if model.thresholds else linear
+        places = scores.argmax(axis=1) if coding.classes else 1 * (scores > 0)
         likeliest[coded] = np.array(names)[places]
         classes = likeliest.tolist()
     incomplete = int(np.sum(~complete))

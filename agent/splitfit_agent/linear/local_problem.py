@@ -5,6 +5,9 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
+import numpy as np
+from numpy.typing import NDArray
+
 from splitfit_agent.linear.backend import Tensor, beside, equal, namespace
 from splitfit_agent.linear.class_design import ClassDesign
 from splitfit_agent.linear.losses.built_in.negative_binomial import NegativeBinomial
@@ -29,6 +32,8 @@ class LocalProblem:
     offset: Tensor | float = 0.0
     trials: Tensor | None = field(default=None, kw_only=True)
     """Under --trials. They are a factor of the weights."""
+    clusters: NDArray[np.intp] | None = field(default=None, kw_only=True)
+    """Each row's, numbered from 0."""
     _cache: dict[str, tuple[Tensor, Any]] = field(default_factory=dict, init=False)
     _predictors: list[tuple[Tensor, Tensor]] = field(default_factory=list, init=False)
 

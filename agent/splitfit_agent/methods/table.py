@@ -54,9 +54,13 @@ def load(place: str) -> Callable[..., Any]:
     return function
 
 
+_ROW_COUNTS = classed(
+    COUNTS, "rows", "rows_left_out", "rows_unnamed", "left_out_by", "left_out_withheld"
+)
 _MOMENTS = SiteStep(
     "..setup.moments:answer",
-    classed(COUNTS, "rows", "rows_left_out", "rows_unnamed", "left_out_by", "left_out_withheld")
+    _ROW_COUNTS
+    | classed(COUNTS, "class_weights", "clusters", "cluster_cells")
     | classed(MOMENTS, "total_weight", "offset", "sums", "squares", "log_distances"),
 )
 _MEANS = SiteStep("..setup.means:answer", {"weights": COUNTS, "sums": MOMENTS})
@@ -171,7 +175,6 @@ _SUMMARY = SiteStep(
     ".summary.steps:answer",
     classed(COUNTS, "rows", "values", "counts") | classed(MOMENTS, "sums", "squares"),
 )
-_ROW_COUNTS = {name: kind for name, kind in _MOMENTS.fields.items() if kind is COUNTS}
 _FLEET = {
     "cells": _CELLS,
     "means": _MEANS,

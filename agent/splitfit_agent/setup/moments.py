@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from splitfit_agent.setup import left_out
+from splitfit_agent.setup import clusters, left_out
 from splitfit_agent.setup.workspace import Workspace
 from splitfit_agent.tables.sparse_table import Matrix, mostly_full
 from splitfit_core.arrays import Array, Arrays
@@ -43,6 +43,10 @@ def answer(workspace: Workspace, request: Request, state: Arrays) -> tuple[Array
     moments = np.vstack([features, exact_moments(weights, rows.y[:, None], ["the target"])])
     values = row_counts(workspace, request.query)
     values["offset"] = np.array(0.0 if rows.offset is None else weights @ rows.offset)
+    if "class_weights" in request.query.reply:
+        values["class_weights"] = np.bincount(rows.y.astype(np.intp), weights, len(coding.classes))
+    if "clusters" in request.query.reply:
+        values |= clusters.counts(rows, workspace.spec, coding)
     if "log_distances" in request.query.reply:
         values["log_distances"] = _log_distances(rows.y, weights)
     return {}, {**values, "sums": moments[:, 0], "squares": moments[:, 1]}

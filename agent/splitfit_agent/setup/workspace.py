@@ -10,7 +10,9 @@ from splitfit_agent.linear.device import Device
 from splitfit_agent.linear.local_problem import LocalProblem
 from splitfit_agent.linear.losses import loss_of
 from splitfit_agent.linear.sparse_design import standardised, with_columns
+from splitfit_agent.linear.thresholds import with_thresholds
 from splitfit_agent.policy import Policy, PolicyError
+from splitfit_agent.setup import clusters
 from splitfit_agent.setup.formulas import cells, variables
 from splitfit_agent.setup.rows import Rows, choose_rows
 from splitfit_agent.tables.column import Mask
@@ -93,7 +95,7 @@ class Workspace:
         design = standardised(x, centres, factors, self.spec.intercept, self.device)
         classes = len(self.coding.classes)
         targets = self.device.tensor(np.eye(classes)[y.astype(np.intp)] if classes else y)
-        return LocalProblem(
+        problem = LocalProblem(
             ClassDesign(design, classes) if classes else design,
             targets,
             loss_of(self.spec, targets),
@@ -101,7 +103,9 @@ class Workspace:
             self.device.tensor(rows.weights / arrays["total_weight"]),
             0.0 if rows.offset is None else self.device.tensor(rows.offset),
             trials=None if rows.trials is None else self.device.tensor(rows.trials),
+            clusters=clusters.numbered(rows, self.spec, self.coding, self.policy),
         )
+        return with_thresholds(problem, design) if problem.rule.ordered else problem
 
 
 Step = Callable[

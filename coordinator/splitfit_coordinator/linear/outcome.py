@@ -5,12 +5,14 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from msgspec import Struct
 
-from splitfit_coordinator.linear import listing
+from splitfit_coordinator.linear import listing, thresholds
 from splitfit_coordinator.linear.problem import Problem
 from splitfit_core.arrays import Array
 from splitfit_core.columns.coding import Coding, quoted
 from splitfit_core.results import model
 from splitfit_core.results.model import Equation, Inference, ModelResult, Progress, Status
+
+_FEW_CLUSTERS = 30
 
 WHY_IT_STOPPED: dict[Status, str] = {
     "converged": "The fit stopped because ADMM's residuals were small, not because of its gap.",
@@ -48,8 +50,9 @@ class Outcome(Struct, frozen=True):
 def model_of(outcome: Outcome, sites: tuple[str, ...], history: Sequence[Progress]) -> ModelResult:
     problem = outcome.problem
     coding = listing.without_withheld(problem.coding, problem.withheld)
-    classes = coding.classes
+    classes = () if problem.loss.ordered else coding.classes
     equations = equations_of(problem, outcome.z)
+    cuts = dict(zip(thresholds.names(coding.classes), equations[0].thresholds, strict=False))
     report = model.FitReport(
         status=outcome.status,
         objective=outcome.objective,
@@ -71,6 +74,7 @@ def model_of(outcome: Outcome, sites: tuple[str, ...], history: Sequence[Progres
         coefficients={} if classes else equations[0].coefficients,
         classes=dict(zip(classes, equations, strict=True)) if classes else None,
         theta=problem.theta,
+        thresholds=cuts or None,
         standard_errors=None if classes else _standard_errors(outcome.inference, coding),
         fit=report,
         inference=outcome.inference,
@@ -87,6 +91,10 @@ def equations_of(problem: Problem, z: Array, zeros: bool = True) -> tuple[Equati
     if problem.withheld and coding.numbered is None:
         coding = listing.without_withheld(coding, problem.withheld)
         coefficients = coefficients[:, np.isin(problem.coding.columns, coding.columns)]
+    if problem.loss.ordered:
+        cuts = thresholds.from_gaps(intercepts[0], problem.layout.extras_of(z))
+        named = listing.named_coefficients(coding, coefficients[0], zeros)
+        return (Equation(0.0, named, tuple(cuts.tolist())),)
     return tuple(
         Equation(float(intercept), listing.named_coefficients(coding, values, zeros))
         for intercept, values in zip(intercepts, coefficients, strict=True)
@@ -110,6 +118,11 @@ def _warnings(outcome: Outcome) -> Iterator[str]:
     yield from problem.left_out.warnings(problem.rows, problem.rows_left_out)
     if unnamed := problem.rows_unnamed:
         yield f"Rows left out for a level too rare for any site to name: {unnamed:,}."
+    if outcome.inference and 0 < problem.clusters < max(_FEW_CLUSTERS, problem.size + 1):
+        yield (
+            f"There are only {problem.clusters} clusters, so the standard errors may be much too "
+            f"small. They need some {_FEW_CLUSTERS} or more, and more than there are parameters."
+        )
     if outcome.status != "optimal":
         yield WHY_IT_STOPPED[outcome.status]
     yield from outcome.warnings

@@ -13,6 +13,7 @@ import numpy as np
 from msgspec import Struct
 from scipy import linalg
 
+from splitfit_coordinator.linear import thresholds
 from splitfit_coordinator.linear.left_out import LeftOut
 from splitfit_core.arrays import Array, Arrays
 from splitfit_core.columns.coding import Coding
@@ -48,6 +49,9 @@ class Problem(Struct, frozen=True, kw_only=True, dict=True):
     target_size: float
     """The root mean square of the target, less its centre."""
     offset_mean: float = 0.0
+    class_weights: tuple[float, ...] = ()
+    """Of an ordinal target."""
+    clusters: int = 0
     aliased: tuple[int, ...] = ()
     """Columns that earlier ones add up to."""
     withheld: tuple[int, ...] = ()
@@ -147,7 +151,7 @@ class Problem(Struct, frozen=True, kw_only=True, dict=True):
         if self.loss.target == "count":
             damping = self.target_mean / self.variance
             return max(self.target_size * damping, 0.0 if self.spec.intercept else 1.0)
-        return self.target_size if self.loss.smooth and self.layout.classes == 1 else 1.0
+        return self.target_size if self.loss.smooth and not self.coding.classes else 1.0
 
     @property
     def curvature_scale(self) -> float:
@@ -172,7 +176,10 @@ class Problem(Struct, frozen=True, kw_only=True, dict=True):
         if self.spec.trials and not 0 < self.target_mean < 1:
             outcome = "a success" if self.target_mean else "a failure"
             raise InputError(f'every trial of "{self.spec.target}" is {outcome}; a fit needs both.')
-        if self.spec.intercept:
+        if self.loss.ordered:
+            null = thresholds.of_shares(self.class_weights)
+            z[INTERCEPT], self.layout.extras_of(z)[:] = -null[0] - self.offset_mean, np.diff(null)
+        elif self.spec.intercept:
             level = self.loss.intercept(self.target_mean) - self.target_centre - self.offset_mean
             self.layout.intercepts(z)[0] = level
         return self.step_penalty.prox(z, 1.0)
@@ -191,7 +198,7 @@ class Problem(Struct, frozen=True, kw_only=True, dict=True):
         units[INTERCEPT, COEFFICIENTS] = -self.centres * self.factors
         if self.mixing is not None:
             units[COEFFICIENTS, COEFFICIENTS] = self.mixing * self.factors
-        return linalg.block_diag(*[units] * self.layout.classes)
+        return linalg.block_diag(*[units] * self.layout.classes, np.eye(self.layout.extras))
 
     def query(self, step: str, inputs: Inputs, fields: Iterable[Field]) -> Query:
         coordinates: dict[str, Array | float] = {

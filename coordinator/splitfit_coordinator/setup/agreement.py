@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from msgspec.structs import replace
 
-from splitfit_coordinator.setup import cells, design, shares
+from splitfit_coordinator.setup import cells, design, ordered_classes, shares
 from splitfit_coordinator.setup.numbered_columns import common_range
 from splitfit_core.columns import coding, spellings
 from splitfit_core.columns.coding import Coding, Description, Feature, folded, in_order, quoted
@@ -66,6 +66,12 @@ def _agreed(spec: FitSpec, descriptions: Mapping[str, Description], withholding:
     classes: _BySite = {site: descriptions[site].classes for site in sites}
     _refuse_merging(spec.target, classes.values(), descriptions)
     withheld = any(description.withholds for description in descriptions.values())
+    if LOSSES[spec.loss].ordered:
+        # Under --classes the pooled counts judge those that the sites could not name.
+        unnamed = withheld and spec.classes and len(_union(classes)) < 2
+        named = _union(classes) if unnamed else _classes(classes, spec, withheld)
+        ordered = ordered_classes.from_the_lowest(spec, named, withheld)
+        return Coding(features, classes=ordered, numbered=numbered)
     if LOSSES[spec.loss].target == "classes":
         return Coding(features, classes=_classes(classes, spec, withheld), numbered=numbered)
     if counted:

@@ -6,6 +6,7 @@ import numpy as np
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
+from splitfit_coordinator.setup import ordered_classes
 from splitfit_core.arrays import Array, Arrays
 from splitfit_core.columns.clearance import Clearance, few_rows_count
 from splitfit_core.columns.coding import NO_BASELINE, Coding, Description, Feature, in_order, quoted
@@ -167,6 +168,7 @@ def _common_classes(
     """A rare class that --positive names must look just as an absent one does."""
     if not coding.all_classes:
         return coding, Clearance(limit), []
+    ordered_classes.refuse_rare(spec, coding, rows, limit)
     *counts, unnamed = rows
     rare = {name: n for name, n in zip(coding.all_classes, counts, strict=True) if n < limit}
     common = tuple(name for name in coding.all_classes if name not in rare)

@@ -23,6 +23,8 @@ class ParameterLayout:
     columns: int
     unpenalised: tuple[int, ...] = ()
     """Columns that penalties spare, as they do an intercept."""
+    extras: int = 0
+    """Entries after the equations, such as the gaps between thresholds. Nothing penalises them."""
 
     @property
     def equation_size(self) -> int:
@@ -30,19 +32,20 @@ class ParameterLayout:
 
     @property
     def size(self) -> int:
-        return self.classes * self.equation_size
+        return self.classes * self.equation_size + self.extras
 
     @property
     def penalised(self) -> NDArray[np.bool_]:
         return self.spread(False, ~np.isin(np.arange(self.columns), self.unpenalised))
 
     def spread(self, intercept: float, coefficients: NDArray[Any]) -> NDArray[Any]:
-        """An array like z, with the same values for every class."""
-        return np.tile(np.append(intercept, coefficients), self.classes)
+        """An array like z, with the same values for every class. Extras get the intercept's."""
+        equations = np.tile(np.append(intercept, coefficients), self.classes)
+        return np.append(equations, np.full(self.extras, intercept))
 
     def equations(self, z: NDArray[Any]) -> NDArray[Any]:
         """A view with a row for each class, as are the next two."""
-        return z.reshape(self.classes, self.equation_size)
+        return z[: self.size - self.extras].reshape(self.classes, self.equation_size)
 
     def intercepts(self, z: NDArray[Any]) -> NDArray[Any]:
         return self.equations(z)[:, INTERCEPT]
@@ -50,9 +53,13 @@ class ParameterLayout:
     def coefficients(self, z: NDArray[Any]) -> NDArray[Any]:
         return self.equations(z)[:, COEFFICIENTS]
 
+    def extras_of(self, z: NDArray[Any]) -> NDArray[Any]:
+        return z[self.size - self.extras :]
+
     def blocks(self, hessian: Array) -> Array:
         """Indexed by class, place in its equation, class and place."""
-        return hessian.reshape(2 * (self.classes, self.equation_size))
+        end = self.size - self.extras
+        return hessian[:end, :end].reshape(2 * (self.classes, self.equation_size))
 
     def locate(self, entry: int) -> tuple[int, int | None]:
         """Its class and its column. An intercept has no column."""

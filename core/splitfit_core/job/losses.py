@@ -9,6 +9,7 @@ import numpy as np
 
 from splitfit_core.arrays import Array
 from splitfit_core.calculus import special
+from splitfit_core.calculus.ordinal import class_probabilities
 
 LEAST_THETA = 1e-8
 """Of a negative binomial."""
@@ -31,6 +32,8 @@ class LossRule:
     likelihood: bool = False
     binomial: bool = False
     """In place of two classes, it takes a share of successes with its trials as weights."""
+    ordered: bool = False
+    """Its classes share one equation, and thresholds part them. `mean` takes ζ − η."""
     sizes: tuple[float, float] = (1.0, 1.0)
     """A slope and a curvature that few rows pass, over the target's scale. For private fits."""
     option: str | None = None
@@ -139,6 +142,15 @@ LOSSES = {
         option="power",
         open_ended=True,
         dispersed=True,
+    ),
+    "ordinal": LossRule(
+        "classes",
+        class_probabilities,
+        lambda _: 0.0,
+        purpose="Classes in an order, such as grades, by proportional odds. See --classes.",
+        open_ended=True,
+        likelihood=True,
+        ordered=True,
     ),
 }
 

@@ -10,6 +10,7 @@ from splitfit_core.arrays import Array
 from splitfit_core.columns.coding import Coding
 from splitfit_core.columns.parameters import ParameterLayout
 from splitfit_core.errors import InputError
+from splitfit_core.job.losses import LOSSES
 from splitfit_core.job.spec import FitSpec
 from splitfit_core.penalties import Coupled, Coupling, Penalty
 from splitfit_core.penalties.balls import L1Ball, L2Ball
@@ -26,6 +27,9 @@ Indices = NDArray[np.intp]
 
 def layout_of(spec: FitSpec, coding: Coding) -> ParameterLayout:
     unpenalised = _places(spec, coding, spec.unpenalized, "--unpenalized")
+    if LOSSES[spec.loss].ordered:
+        gaps = len(coding.classes) - 2
+        return ParameterLayout(1, coding.width, tuple(unpenalised.tolist()), gaps)
     return ParameterLayout(len(coding.classes) or 1, coding.width, tuple(unpenalised.tolist()))
 
 

@@ -106,6 +106,15 @@ def test_small_and_full_sites_reach_the_pooled_optimum(loss, more, small):
     assert fit.objective == pytest.approx(data.optimum(**options), rel=2 * fit.tol)
 
 
+@pytest.mark.parametrize("more", [{}, {"cluster": "ward"}], ids=["rows", "clusters"])
+def test_an_ordinal_fit_has_the_same_robust_errors(more, small):
+    data = generate(3, "multinomial", rows=60, columns=2)
+    parts = halves(data, ward=np.arange(60.0) % 20)
+    spec = FitSpec(target="y", loss="ordinal", sandwich=True, **more)
+    mixed, on_torch = (each.standard_errors for each in assert_alike(spec, parts, small))
+    assert mixed.coefficients == pytest.approx(on_torch.coefficients)
+
+
 @pytest.mark.parametrize(
     ("shape", "options"),
     [

@@ -6,6 +6,7 @@ import socket
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from msgspec.structs import replace
 
@@ -70,6 +71,23 @@ def test_kill_9_of_any_daemon_at_any_round_gives_the_very_same_model(fleet):
     rounds = sorted(schedule.sample(range(2, 110, 12), 4))
     with fleet.unfinished(LONG, SITES) as job:
         for name, round in zip(victims, rounds, strict=True):
+            kill_in_mid_job(fleet, name, job, round)
+            fleet.restart(name)
+    assert fleet.finish(job) == undisturbed
+
+
+@pytest.mark.long
+def test_an_ordinal_fit_with_clusters_outlasts_kills(fleet):
+    for seed, site in enumerate(SITES):
+        rng = np.random.default_rng(seed)
+        x, ward = rng.normal(size=120), np.arange(120) % 20
+        rows = np.c_[x, ward, np.digitize(4 * x + rng.logistic(size=120), [-2, 0, 2])]
+        np.savetxt(fleet.root / f"{site}.csv", rows, "%g", ",", header="x,ward,y", comments="")
+    spec = FitSpec(target="y", loss="ordinal", cluster="ward", sandwich=True, max_rounds=12)
+    undisturbed = fit(fleet, spec)
+    assert (undisturbed.fit.status, undisturbed.inference.clusters) == ("optimal", 40)
+    with fleet.unfinished(spec, SITES) as job:
+        for name, round in (("north", 3), ("hub", 5)):
             kill_in_mid_job(fleet, name, job, round)
             fleet.restart(name)
     assert fleet.finish(job) == undisturbed

@@ -6,6 +6,7 @@ from splitfit_agent.linear.backend import Tensor, namespace, to_numpy
 from splitfit_agent.linear.class_design import ClassDesign
 from splitfit_agent.linear.local_problem import LocalProblem
 from splitfit_agent.linear.losses.kinds import Differentiable
+from splitfit_agent.linear.sandwich import gradient_spread
 from splitfit_agent.methods.admm import likelihood
 from splitfit_core.numerics.symmetric import to_triangle
 
@@ -37,9 +38,7 @@ def evaluate(
     if "smoothed_loss" in wanted:
         values |= _smoothing(problem, smooth, e, slopes, inputs)
     if "gradient_spread" in wanted:
-        scores = problem.weighted(slopes)
-        products = scores**2 if scores.ndim == 1 else scores[:, :, None] * scores[:, None]
-        values["gradient_spread"] = _triangle(design.gram(products))
+        values["gradient_spread"] = to_triangle(gradient_spread(problem, slopes))
     return values | likelihood.terms(problem, e, slopes, inputs, wanted)
 
 

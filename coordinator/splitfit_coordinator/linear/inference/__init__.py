@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from splitfit_coordinator.linear.inference import covariance, likelihood, wald
+from splitfit_coordinator.linear.inference import covariance, likelihood, ordinal, wald
 from splitfit_coordinator.linear.problem import Problem
 from splitfit_core.arrays import Array, Arrays
 from splitfit_core.job.sums import Field
@@ -30,17 +30,22 @@ def infer(problem: Problem, z: Array, hessian: Array, sums: Arrays) -> Inference
         return None
 
     columns, classes = problem.coding.columns, problem.coding.classes
-    places = map(problem.layout.locate, estimated.tolist())
+    in_equations = estimated[: len(estimated) - problem.layout.extras]
+    places = map(problem.layout.locate, in_equations.tolist())
+    several = problem.layout.classes > 1
     student = fit.dispersion is not None and not spread.robust
     estimates = wald.Estimates(
         names=[
-            (classes[of_class] if len(classes) > 1 else None, None if at is None else columns[at])
+            (classes[of_class] if several else None, None if at is None else columns[at])
             for of_class, at in places
         ],
-        values=np.column_stack(problem.in_own_units(z)).ravel()[estimated],
+        values=np.column_stack(problem.in_own_units(z)).ravel()[in_equations],
         covariance=spread.matrix,
         freedom=freedom if student else math.inf,
     )
+    thresholds = None
+    if problem.loss.ordered:
+        estimates, thresholds = ordinal.parted(problem, z, estimates, spread.matrix)
     return Inference(
         statistic="t" if student else "z",
         sandwich=spread.robust,
@@ -54,5 +59,6 @@ def infer(problem: Problem, z: Array, hessian: Array, sums: Arrays) -> Inference
         dispersion=fit.dispersion,
         theta=fit.theta,
         theta_standard_error=fit.theta_standard_error,
+        thresholds=wald.terms(thresholds) if thresholds else (),
         clusters=spread.clusters,
     )

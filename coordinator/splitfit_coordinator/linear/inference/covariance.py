@@ -42,5 +42,7 @@ def of_estimates(
     solved = linalg.cho_solve(factor, units.T)
     if problem.spec.sandwich:
         spread = from_triangle(sums["gradient_spread"])[block]
-        return Covariance(solved.T @ spread @ solved, robust=True)
+        # As sandwich::vcovCL has it: the gradients sum to 0, so one cluster's is not free.
+        adjustment = problem.clusters / (problem.clusters - 1) if problem.clusters else 1.0
+        return Covariance(solved.T @ spread @ solved * adjustment, True, problem.clusters or None)
     return Covariance(units @ solved * ((fit.dispersion or 1.0) / problem.total_weight))

@@ -31,8 +31,9 @@ def fields(problem: Problem) -> list[Field]:
     elif rule.target == "real":
         scalars.append("log_weights")
     asked = list(map(fixed512, scalars))
-    # Without --trials, a probit's errors have always come from the observed Hessian.
-    if rule.dispersed or rule.has_theta or (problem.spec.trials and problem.spec.loss == "probit"):
+    # Without --trials or --cluster, a probit's errors have always come from the observed Hessian.
+    as_in_r = problem.spec.loss == "probit" and (problem.spec.trials or problem.spec.cluster)
+    if rule.dispersed or rule.has_theta or as_in_r:
         length = triangle_length(problem.size)
         asked.append(fixed128("information", length, scale=problem.curvature_scale))
     return asked

@@ -25,9 +25,9 @@ def fields(problem: Problem) -> list[Field]:
 
 def lower_bound(problem: Problem, sums: Arrays, z: Array) -> float | None:
     """None if only θ = 0 is feasible. `z` is the best point known, and prices the rounding."""
-    penalty, layout = problem.penalty, problem.layout
-    # A multinomial row's entries can only be shrunk together.
-    weights = _balance(sums["correlations"][:, INTERCEPT]) if layout.classes == 1 else np.ones(2)
+    penalty = problem.penalty
+    # The entries of a row of several classes can only be shrunk together.
+    weights = np.ones(2) if problem.coding.classes else _balance(sums["correlations"][:, INTERCEPT])
     q = -weights @ sums["correlations"]
     allowance = problem.slope_scale * _allowances(problem)
     rounding = np.clip(q, -allowance, allowance)

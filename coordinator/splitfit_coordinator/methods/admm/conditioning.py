@@ -82,7 +82,8 @@ def improve(problem: Problem, point: Point) -> tuple[Problem, Array] | None:
     fits = fits * weak
     z = linalg.solve_triangular(np.eye(size) - fits, layout.equations(point.z).T).T / gains
     aliased = tuple(column for column in problem.aliased if not weak[COEFFICIENTS][column])
-    return _replaced(replace(problem, aliased=aliased), fits, gains, roundoff), z.ravel()
+    z = np.append(z, layout.extras_of(point.z))
+    return _replaced(replace(problem, aliased=aliased), fits, gains, roundoff), z
 
 
 def _replaced(problem: Problem, fits: Array, gains: Array, roundoff: Array) -> Problem:

@@ -80,8 +80,8 @@ class Plan:
     @property
     def has_working_set(self) -> bool:
         """A wide model that l1 keeps sparse is polished on a few columns at a time."""
-        problem, spec, layout = self.problem, self.problem.spec, self.problem.layout
-        sparse = spec.l1 > 0 and layout.classes == 1 and not isinstance(problem.penalty, Coupled)
+        problem, spec, classes = self.problem, self.problem.spec, self.problem.coding.classes
+        sparse = spec.l1 > 0 and not classes and not isinstance(problem.penalty, Coupled)
         return sparse and spec.polish and (spec.metric, self.metric) == ("auto", "diagonal")
 
     @property
@@ -92,7 +92,9 @@ class Plan:
     def opens_with_admm(self) -> bool:
         """One Newton step solves a quadratic, and the others' x-updates would cost too much."""
         loss = self.problem.loss
-        newton_first = loss.quadratic or loss.needs_smoothing or self.has_working_set
+        newton_first = (
+            loss.quadratic or loss.ordered or loss.needs_smoothing or self.has_working_set
+        )
         return not (self.polishes and newton_first)
 
     @property
@@ -103,7 +105,7 @@ class Plan:
     def stops_on_residuals(self) -> bool:
         """Only a Newton step's dual point can meet more than one equality."""
         problem = self.problem
-        one_intercept = problem.layout.classes == 1 or not problem.spec.intercept
+        one_intercept = not problem.coding.classes or not problem.spec.intercept
         one_equality = problem.penalised and one_intercept
         can_bound = one_equality or self.polishes or self.admm_has_newton_duals
         return problem.spec.rho is not None or not can_bound

@@ -18,7 +18,7 @@ def fields(problem: Problem, deal: int) -> list[Field]:
         raise InputError("--cv sites needs two sites or more; give --cv a number of folds.")
     if not folds:
         return []
-    classes = 2 if problem.loss.target == "binary" else problem.layout.classes
+    classes = 2 if problem.loss.target == "binary" else len(problem.coding.classes) or 1
     counted = deal > 0 and problem.loss.target != "real"
     return [
         fixed512("fold_weights", folds),
@@ -77,7 +77,7 @@ def _lack(problem: Problem, rare: int, counts: Array, sites: tuple[str, ...]) ->
             "would have no such row; give --cv a number of folds."
         )
     where = "in only one row" if counts.sum() == 1 else "in so few rows that they share a fold"
-    merge = "merge that class with another, or " * (problem.layout.classes > 2)
+    merge = "merge that class with another, or " * (len(coding.classes) > 2)
     more = "give --cv more folds, or " * bool(counts.sum() > 1)
     return (
         f"{target} {where}, so one of --cv's fits would have no such row to train on; "
