@@ -22,7 +22,7 @@ from splitfit_core.arrays import Array, Arrays
 from splitfit_core.job.losses import LEAST_THETA
 from splitfit_core.job.rounds import Answer, Query
 from splitfit_core.job.sums import Layout, fixed512
-from splitfit_core.results.model import Progress
+from splitfit_core.results.model import Progress, Status
 
 _INFINITE = 1e9
 """At this many times the target's size, θ adds nothing to Poisson's variance that a fit can see."""
@@ -95,11 +95,10 @@ class ThetaSearch(Struct, tag=True):
             self.move = move
             following = self._resume(*move.trial())
         elif isinstance(following, Outcome):
-            if move is not None:
-                status = "max_rounds" if last else "stalled"
+            if move is not None or following.status == "max_rounds":
+                status: Status = "max_rounds" if last else "stalled"
                 following = replace(following, status=status, gap=None, inference=None)
-                progress = replace(progress, gap=None)
-            return progress, self._outcome(following, sums)
+            return replace(progress, gap=following.gap), self._outcome(following, sums)
         # A gap at a θ that may yet move says nothing of the model.
         return replace(progress, gap=None), self._asking(following)
 
