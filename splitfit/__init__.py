@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from splitfit.extensions import add_loss as add_loss
     from splitfit.extensions import add_penalty as add_penalty
     from splitfit.model import Model as Model
+    from splitfit.model import compare as compare
     from splitfit.outputs.convergence import ConvergenceWarning as ConvergenceWarning
     from splitfit.remote.serving import serve as serve
     from splitfit_core.errors import InputError as InputError
@@ -32,6 +33,7 @@ _HOMES = {
     "SplitfitError": "splitfit_core.errors",
     "add_loss": "splitfit.extensions",
     "add_penalty": "splitfit.extensions",
+    "compare": "splitfit.model",
     "connect": "splitfit.api",
     "fit": "splitfit.api",
     "serve": "splitfit.remote.serving",

@@ -135,6 +135,8 @@ class _StoppedShort(ConvergenceWarning, exceptions.ConvergenceWarning):  # type:
 class FederatedRegressor(RegressorMixin, _Federated):  # type: ignore[misc]
     """Parameters are named as the flags of `splitfit fit` are. `model_` is the whole model."""
 
+    power = 1.5  # For pickles of the first release, which lack it.
+
     def __init__(
         self,
         loss: str = "squared",
@@ -143,13 +145,14 @@ class FederatedRegressor(RegressorMixin, _Federated):  # type: ignore[misc]
         l2: float = 0.0,
         quantile: float = 0.5,
         huber_delta: float = 1.0,
+        power: float = 1.5,
         standardize: bool = True,
         intercept: bool = True,
         tol: float | None = None,
         max_rounds: int | None = None,
     ) -> None:
         self.loss, self.l1, self.l2 = loss, l1, l2
-        self.quantile, self.huber_delta = quantile, huber_delta
+        self.quantile, self.huber_delta, self.power = quantile, huber_delta, power
         self.standardize, self.intercept = standardize, intercept
         self.tol, self.max_rounds = tol, max_rounds
 
@@ -212,6 +215,8 @@ class FederatedClassifier(ClassifierMixin, _Federated):  # type: ignore[misc]
         many = len(self.classes_) > 2
         if self.loss in LOSSES and LOSSES[self.loss].target in ("real", "count"):
             raise ValueError(f"the {self.loss} loss is for FederatedRegressor.")
+        if self.loss == "ordinal":
+            raise ValueError("an estimator's classes have no order; use splitfit.fit.")
         if many and not self.__sklearn_tags__().classifier_tags.multi_class:
             raise ValueError(
                 f"Only binary classification is supported. Use the logistic loss, not {self.loss}."

@@ -14,11 +14,15 @@ from splitfit.inputs.data import Positions, first_column, is_sparse, table_of
 from splitfit.inputs.keywords import Reading
 from splitfit.inputs.reading import is_file, read_options, refuse_without_a_file
 from splitfit.outputs import model_text, prediction, result_file
+from splitfit.outputs.frames import frame_of
 from splitfit_agent.files.idle_reading import idle_reading
 from splitfit_core.arrays import Array
+from splitfit_core.errors import InputError
+from splitfit_core.results import model_table
 from splitfit_core.results.model import ModelResult
 
 if TYPE_CHECKING:
+    import polars as pl
     from matplotlib.figure import Figure
 
 
@@ -38,10 +42,14 @@ class Model:
         self.privacy = record.privacy
         self.history = record.history
 
+    # These are properties, because a pickle of an earlier release has no such attributes.
     @property
     def thresholds(self) -> dict[str, float] | None:
-        # A property, because a pickle of an earlier release has no such attribute.
         return self._record.thresholds
+
+    @property
+    def theta(self) -> float | None:
+        return self._record.theta
 
     @staticmethod
     def load(path: str | PathLike[str]) -> "Model":
@@ -68,6 +76,10 @@ class Model:
     def summary(self) -> str:
         return "\n\n".join(model_text.sections(self._record))
 
+    def table(self) -> "pl.DataFrame":
+        """The table that `--csv` writes: estimates and ratios, reference levels and joint tests."""
+        return frame_of(model_table.Row, model_table.rows_of(self._record))
+
     def plot(self) -> "Figure":
         """The coefficients, and the gap by round or the path. It needs matplotlib."""
         from splitfit.outputs.plots import figure_of
@@ -88,6 +100,28 @@ class Model:
         )
         row = "display:flex;flex-wrap:wrap;gap:1em;align-items:start"
         return f'<div style="{row}">{"".join(parts)}</div>'
+
+
+def compare(*models: Model | str | PathLike[str]) -> "pl.DataFrame":
+    """Tests nested models, or their files, each against the next smaller, as R's anova() does.
+
+    It raises InputError unless they are nested and used the same rows.
+    """
+    from splitfit.outputs import comparison
+
+    named = []
+    for number, each in enumerate(models, 1):
+        if isinstance(each, Model):
+            named.append((f"model {number}", each._record))
+        elif isinstance(each, str | PathLike):
+            named.append((str(each), Model.load(each)._record))
+        else:
+            kind = type(each).__name__
+            raise InputError(f"compare takes models or their files, one by one, and not a {kind}.")
+    found = comparison.compare(named)
+    for warning in found.warnings:
+        warnings.warn(warning, stacklevel=2)
+    return frame_of(comparison.Step, found.steps)
 
 
 def _positions(record: ModelResult, data: Any) -> Positions | None:

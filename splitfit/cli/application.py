@@ -9,6 +9,7 @@ from splitfit.cli import installation
 from splitfit.cli.commands import (
     agent,
     audit,
+    compare,
     coordinator,
     covariance,
     describe,
@@ -47,7 +48,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for _command in (
-    *(fit.fit, train.train, covariance.covariance, predict.predict, report.report),
+    *(fit.fit, train.train, covariance.covariance, predict.predict, compare.compare, report.report),
     *(inspect.inspect, describe.describe, policy.policy, audit.audit),
     *(coordinator.coordinator, members.invite, agent.agent, members.login),
     *(jobs.jobs, jobs.result, jobs.cancel, publish.publish, jobs.sites, members.revoke),

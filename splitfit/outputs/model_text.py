@@ -1,21 +1,29 @@
 """A model as tables of text."""
 
 import heapq
+import textwrap
+from itertools import compress
 
 from splitfit_core.columns.coding import quoted
+from splitfit_core.results import wording
 from splitfit_core.results.estimates import INTERCEPT, estimates_of
 from splitfit_core.results.model import FitReport, ModelResult
 from splitfit_core.results.network import NetworkReport
 from splitfit_core.results.precision import PrecisionReport
-from splitfit_core.text import aligned, costs_by_column, counted
+from splitfit_core.text import aligned, costs_by_column, counted, printable
 
-_COLUMNS_ALL_SHOWN = 200
 _LARGEST_SHOWN = 50
+_NOTE_WIDTH = 100
 
 
 def sections(model: ModelResult) -> list[str]:
     table = _terms(model) if model.inference else _coefficients(model)
-    return [*([_path(model)] if model.path else []), table, _summary(model)]
+    return [*([_path(model)] if model.path else []), table, *_by_term(model), _summary(model)]
+
+
+def filtered(fit: FitReport | PrecisionReport) -> list[tuple[str, str]]:
+    count = "not released" if fit.rows_filtered_out is None else str(fit.rows_filtered_out)
+    return [("where", fit.where), ("rows filtered out", count)] if fit.where else []
 
 
 def left_out_by(fit: FitReport | PrecisionReport) -> list[tuple[str, str]]:
@@ -25,12 +33,28 @@ def left_out_by(fit: FitReport | PrecisionReport) -> list[tuple[str, str]]:
     return [("left out by", "withheld by policy")] if fit.left_out_withheld else []
 
 
+def _by_term(model: ModelResult) -> list[str]:
+    if (table := wording.table_of(model)) is None:
+        return []
+    heading = "term", table.measure, "95% interval", "p", "joint test"
+    rows = [
+        ("  " * line.indented + line.name, line.value, line.interval, line.p, line.test)
+        for line in table.lines
+    ]
+    filled = [any(column) for column in zip(*rows, strict=True)]
+    text = aligned([list(compress(row, filled)) for row in (heading, *rows)])
+    notes = "\n".join(textwrap.fill(printable(note), _NOTE_WIDTH) for note in table.notes)
+    return [f"{text}\n\n{notes}" if notes else text]
+
+
 def _coefficients(model: ModelResult) -> str:
     if model.classes is not None:
         return _by_class(model)
     values = [(INTERCEPT, model.intercept)] if model.options.intercept else []
+    if model.thresholds:
+        values = []
     shown, note = _shown(model)
-    values += shown
+    values += [*shown, *(model.thresholds or {}).items()]
     # Adding 0.0 turns the −0.0 that soft thresholding leaves into 0.0.
     rows = [(name, f"{value + 0.0: .8g}") for name, value in values]
     return aligned([("column", " coefficient"), *rows]) + note
@@ -38,7 +62,7 @@ def _coefficients(model: ModelResult) -> str:
 
 def _shown(model: ModelResult) -> tuple[list[tuple[str, float]], str]:
     """The coefficients that a terminal has room for, and a note if that is not all of them."""
-    if model.coding.width <= _COLUMNS_ALL_SHOWN:
+    if model.coding.width <= wording.MOST_COLUMNS_SHOWN:
         return list(model.coefficients.items()), ""
     non_zero = [(name, value) for name, value in model.coefficients.items() if value]
     note = f"\n\n{len(non_zero):,} of {model.coding.width:,} columns have a non-zero coefficient"
@@ -49,29 +73,29 @@ def _shown(model: ModelResult) -> tuple[list[tuple[str, float]], str]:
 
 
 def _summary(model: ModelResult) -> str:
-    fit = model.fit
+    fit, scope = model.fit, "" if model.theta is None else " at this theta"
     rows = [
+        *([("formula", str(model.options.formula))] if model.options.formula else []),
         ("status", fit.status),
         ("objective", "none" if fit.objective is None else f"{fit.objective:#.12g}"),
-        ("gap", "none" if fit.gap is None else f"{fit.gap:.2e}"),
+        ("gap", "none" if fit.gap is None else f"{fit.gap:.2e}{scope}"),
         ("sweeps" if fit.fleet else "rounds", str(fit.rounds)),
         ("rows", str(fit.rows)),
         ("rows left out", "not released" if fit.rows_left_out is None else str(fit.rows_left_out)),
         *left_out_by(fit),
+        *filtered(fit),
         *who(fit),
     ]
     if (path := model.path) is not None:
         rows.append((path.vary.replace("_", "-"), f"{path.steps[path.chosen].strength:.6g}"))
-    if (inference := model.inference) is not None:
-        freedom = f"on {inference.degrees_of_freedom} degrees of freedom"
-        rows.append(("deviance", f"{inference.deviance:.8g} {freedom}"))
-        if inference.aic is not None:
-            rows.append(("AIC", f"{inference.aic:.8g}"))
+    rows += wording.of_inference(model)
     if (privacy := model.privacy) is not None:
         rows.append(("privacy", f"epsilon {privacy.epsilon:.4g}, delta {privacy.delta:g}"))
     if model.coding.positive:
         rows.append(("positive class", quoted(model.coding.positive)))
-    if model.coding.shares:
+    if model.options.trials:
+        rows.append(("target", f"successes of the trials in {quoted([model.options.trials])}"))
+    elif model.coding.shares:
         rows.append(("target", f"shares of the trials in {quoted([model.options.weights])}"))
     return aligned(rows)
 
@@ -95,6 +119,7 @@ def _terms(model: ModelResult) -> str:
     inference = model.inference
     assert inference is not None
     error = "robust std. error" if inference.sandwich else "std. error"
+    error = "clustered std. error" if inference.clusters else error
     rows = [("column", " coefficient", error, f" {inference.statistic}", "p", "95% interval")]
     for each in estimates_of(model):
         assert each.interval is not None

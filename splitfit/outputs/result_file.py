@@ -49,26 +49,34 @@ def holds_network(path: Path) -> bool:
     return False
 
 
-def check_destination(path: Path, inputs: Iterable[Path]) -> None:
+def check_destination(path: Path, inputs: Iterable[Path], noun: str = "model") -> None:
     """Find out before a fit, and not after it, that its model has nowhere to go."""
     try:
         fault = _fault(path, inputs)
     except OSError as error:
         fault = cause(error)
     if fault:
-        raise InputError(f'cannot write the model to "{path}": {fault}.')
+        raise InputError(f'cannot write the {noun} to "{path}": {fault}.')
 
 
 def write(result: Result, path: Path) -> None:
-    """The file holds either the whole new result or what it held before."""
-    data = result.to_bytes()
+    write_bytes(result.to_bytes(), path, "model")
+
+
+def write_bytes(data: bytes, path: Path, noun: str) -> None:
+    """The file holds either all of the new data or what it held before."""
     try:
         if _is_stream(path):
             path.write_bytes(data)
         else:
             write_atomically(_behind_links(path), data)
     except OSError as error:
-        raise SplitfitError(f'cannot write the model to "{path}": {cause(error)}.') from None
+        raise SplitfitError(f'cannot write the {noun} to "{path}": {cause(error)}.') from None
+
+
+def same_place(first: Path, second: Path) -> bool:
+    """Whether writing one would replace the other. Neither need exist."""
+    return _behind_links(first) == _behind_links(second)
 
 
 def _fault(path: Path, inputs: Iterable[Path]) -> str | None:

@@ -64,6 +64,8 @@ def model_of(outcome: Outcome, sites: tuple[str, ...], history: Sequence[Progres
         rows_left_out=problem.rows_left_out,
         left_out_by=problem.left_out.by_column,
         left_out_withheld=problem.left_out.withheld,
+        where=str(problem.spec.where) if problem.spec.where else None,
+        rows_filtered_out=problem.left_out.filtered,
         site_names=sites,
         warnings=tuple(_warnings(outcome)),
     )

@@ -2,7 +2,7 @@
 
 from msgspec import Struct
 
-from splitfit_core.results.model import ModelResult
+from splitfit_core.results.model import ModelResult, Term
 
 INTERCEPT = "(intercept)"
 
@@ -15,22 +15,15 @@ class Estimate(Struct, frozen=True):
     p: float | None = None
     interval: tuple[float, float] | None = None
     intercept: bool = False
+    """Or an ordinal model's threshold."""
 
 
 def estimates_of(model: ModelResult) -> list[Estimate]:
     """Class by class. With inference, only those that it estimated."""
     if model.inference is not None:
         return [
-            Estimate(
-                _name(term.of_class, term.column),
-                term.estimate,
-                term.standard_error,
-                term.statistic,
-                term.p,
-                term.interval,
-                intercept=term.column is None,
-            )
-            for term in model.inference.terms
+            *(_inferred(term, term.column is None) for term in model.inference.terms),
+            *(_inferred(term, intercept=True) for term in model.inference.thresholds),
         ]
     estimates = []
     classes = model.coding.classes if model.classes else [None]
@@ -41,7 +34,13 @@ def estimates_of(model: ModelResult) -> list[Estimate]:
             Estimate(_name(of_class, column), value)
             for column, value in equation.coefficients.items()
         ]
-    return estimates
+    thresholds = (model.thresholds or {}).items()
+    return estimates + [Estimate(name, value, intercept=True) for name, value in thresholds]
+
+
+def _inferred(term: Term, intercept: bool) -> Estimate:
+    numbers = term.estimate, term.standard_error, term.statistic, term.p, term.interval
+    return Estimate(_name(term.of_class, term.column), *numbers, intercept=intercept)
 
 
 def _name(of_class: str | None, column: str | None) -> str:

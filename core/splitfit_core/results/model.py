@@ -76,6 +76,10 @@ class FitReport(BaseReport, frozen=True, kw_only=True):
     """The rows that each column cost, the most first. A row may count for several."""
     left_out_withheld: bool = False
     """Whether a site's policy held back a small count, so that those are lower bounds."""
+    where: str | None = None
+    """The filter, as R would write it."""
+    rows_filtered_out: int | None = None
+    """The rows that fail it, which are in no other count. A private fit releases none."""
     site_names: tuple[str, ...]
     warnings: tuple[str, ...] = ()
     """Whole sentences. If the fit has no gap or stopped short, one of them says why."""

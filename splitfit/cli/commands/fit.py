@@ -26,6 +26,7 @@ def fit(
         Keywords, flags(concerns.LossOptions, concerns.PenaltyOptions, concerns.InferenceOptions)
     ],
     out: Annotated[Path | None, Option(metavar="FILE", help="Where to write the model.")] = None,
+    csv: placement.Csv = None,
     columns: Annotated[Keywords, flags(concerns.ColumnOptions)],
     reading: ReadingFlags,
     on_files: placement.OnFiles,
@@ -55,8 +56,9 @@ def fit(
             on_files,
             out,
             lacks_target=target is None and spec.formula is None,
+            csv=csv,
         )
     else:
         from splitfit.cli.running import remote_fit
 
-        remote_fit.run(spec, on_agents, out, grace)
+        remote_fit.run(spec, on_agents, out, grace, csv=csv)

@@ -7,6 +7,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from splitfit.cli.commands.train import TensorBoard
+from splitfit.cli.flags.placement import Csv
 from splitfit.cli.flags.state_folder import State, analyst_folder
 from splitfit.cli.terminal import tell
 from splitfit_core.errors import SplitfitError
@@ -39,16 +40,18 @@ def result(
     job: Job,
     state: State = None,
     out: Annotated[Path | None, Option(metavar="FILE", help="Where to write the result.")] = None,
+    csv: Csv = None,
     wait: Annotated[bool, Option("--wait", help="Follow the job until it ends.")] = False,
     tensorboard: TensorBoard = None,
 ) -> None:
     """Show a job's result, as the command that began it would have."""
     from splitfit.cli.running import remote_fit, results
-    from splitfit.outputs import result_file
+    from splitfit.outputs import csv_file, result_file
 
     if out is not None:
         result_file.check_destination(out, inputs=())
-    results.deliver(remote_fit.fetch(job, state, wait, tensorboard), out)
+    csv_file.check_destination(csv, (), out)
+    results.deliver(remote_fit.fetch(job, state, wait, tensorboard), out, csv)
 
 
 def cancel(job: Job, state: State = None) -> None:

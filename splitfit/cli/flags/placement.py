@@ -21,6 +21,7 @@ Files = Annotated[
 PolicyFile = Annotated[
     Path | None, Option(metavar="FILE", help="Hold every file's site to this policy.")
 ]
+Csv = Annotated[Path | None, Option(metavar="FILE", help="Where to write the table, as CSV.")]
 Grace = Annotated[
     str, Option(metavar="TIME", help="With --min-sites, how long a site may be away.")
 ]
@@ -89,7 +90,7 @@ def refuse_idle_on_agents(context: Context) -> None:
             )
     if "grace" in typed and "min_sites" not in typed:
         raise InputError("--grace needs --min-sites; without it the job waits until --deadline.")
-    for name in ("out", "tensorboard"):
+    for name in ("out", "csv", "tensorboard"):
         if {"detach", name} <= typed:
             raise InputError(
                 f"{flag(name)} cannot go with --detach; give it to `splitfit result` later."

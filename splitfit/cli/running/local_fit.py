@@ -11,7 +11,7 @@ from splitfit.cli.running.results import deliver
 from splitfit.engines import local_sites
 from splitfit.engines.local_sites import LocalSites
 from splitfit.inputs.reading import read_options
-from splitfit.outputs import result_file
+from splitfit.outputs import csv_file, result_file
 from splitfit_agent.policy import ONE_OWNER, Policy
 from splitfit_agent.tables.sparse_table import SparseTable
 from splitfit_core.errors import InputError
@@ -27,6 +27,7 @@ def run(
     out: Path | None,
     *,
     lacks_target: bool = False,
+    csv: Path | None = None,
 ) -> None:
     """Run it, then save and show its result."""
     options = read_options(reading)
@@ -36,6 +37,8 @@ def run(
             # Only the first rank writes, and the others may not see its folder.
             if writes and out is not None:
                 result_file.check_destination(out, inputs=local_sites.each_file(files))
+            if writes:
+                csv_file.check_destination(csv, local_sites.each_file(files), out)
             policy = ONE_OWNER if place.policy is None else Policy.read(place.policy)
             own, private = own_share(place.engine), spec.privacy is not None
             sites = local_sites.read(files, column, options, own, private=private)
@@ -43,7 +46,7 @@ def run(
                 _refuse_named_columns(sites)
             engine, scheduler = place.engine, place.scheduler
             result = sites.fit(spec, engine, scheduler, place.device, policy, ProgressLines())
-        deliver(result, out if writes else None)
+        deliver(result, out if writes else None, csv if writes else None)
 
 
 def _refuse_named_columns(sites: LocalSites) -> None:

@@ -13,7 +13,7 @@ from splitfit.cli.flags.values import listed, seconds
 from splitfit.cli.running.progress import ProgressLines, TrainingLines
 from splitfit.cli.running.results import deliver
 from splitfit.cli.terminal import tell
-from splitfit.outputs import result_file
+from splitfit.outputs import csv_file, result_file
 from splitfit.outputs.event_log import EventLog
 from splitfit.remote.connection import Connection, UnreachableError, Update
 from splitfit_core.columns.coding import quoted
@@ -36,10 +36,12 @@ def run(
     grace: str = DEFAULT_GRACE,
     tensorboard: Path | None = None,
     start: bytes = b"",
+    csv: Path | None = None,
 ) -> None:
     """Submit it. Unless it is detached, follow it, then save and show its result."""
     if out is not None:
         result_file.check_destination(out, inputs=())
+    csv_file.check_destination(csv, (), out)
     sites = listed("--sites", place.sites)
     patience = seconds("--deadline", place.deadline), seconds("--grace", grace)
     try:
@@ -60,7 +62,7 @@ def run(
     if spec.training and out is None:
         where = _state_flag(connection.folder)
         tell(f"note: `splitfit result {status.id}{where} --out FILE` saves the weights.")
-    deliver(result, out)
+    deliver(result, out, csv)
 
 
 def fetch(job: str, state: Path | None, wait: bool, tensorboard: Path | None) -> Result:

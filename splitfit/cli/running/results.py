@@ -6,7 +6,7 @@ from pathlib import Path
 import typer
 
 from splitfit.cli.terminal import tell
-from splitfit.outputs import model_text, network_text, result_file
+from splitfit.outputs import csv_file, model_text, network_text, result_file
 from splitfit_core.columns.coding import quoted
 from splitfit_core.results.clearing import ClearingResult
 from splitfit_core.results.model import ModelResult
@@ -21,11 +21,13 @@ _STOPPED_SHORT = 3
 _LEVELS_SHOWN = 6
 
 
-def deliver(result: Result, out: Path | None) -> None:
+def deliver(result: Result, out: Path | None, csv: Path | None = None) -> None:
     """Save it, show it, and exit with the status that it calls for."""
     # The file comes first: a closed pipe must not cost the fit.
     if out is not None:
         result_file.write(result, out)
+    if csv is not None:
+        csv_file.write(*csv_file.table_of(result), csv)
     for warning in result.fit.warnings:
         tell(f"warning: {warning}")
     print(*_sections(result), sep="\n\n")
@@ -98,6 +100,7 @@ def _summary(result: Precision) -> str:
             ("rows", str(fit.rows)),
             ("rows left out", str(fit.rows_left_out)),
             *model_text.left_out_by(fit),
+            *model_text.filtered(fit),
             ("sites", f"{fit.sites} ({quoted(fit.site_names)})"),
         ]
     )

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from splitfit_coordinator.linear.inference import covariance, likelihood, ordinal, wald
+from splitfit_coordinator.linear.inference import covariance, likelihood, null_model, ordinal, wald
 from splitfit_coordinator.linear.problem import Problem
 from splitfit_core.arrays import Array, Arrays
 from splitfit_core.job.sums import Field
@@ -56,6 +56,7 @@ def infer(problem: Problem, z: Array, hessian: Array, sums: Arrays) -> Inference
         aliased=tuple(columns[column] for column in problem.aliased),
         terms=wald.terms(estimates),
         joint_tests=wald.joint_tests(estimates, problem.coding),
+        null_deviance=null_model.deviance(problem, sums),
         dispersion=fit.dispersion,
         theta=fit.theta,
         theta_standard_error=fit.theta_standard_error,

@@ -10,6 +10,7 @@ from scipy import special
 
 from splitfit_core.arrays import Array
 from splitfit_core.columns.coding import Coding
+from splitfit_core.columns.terms import IndicatorTerm
 from splitfit_core.results.model import JointTest, Term
 
 _SINGULAR = 1e-12
@@ -58,7 +59,8 @@ def joint_tests(estimates: Estimates, coding: Coding) -> tuple[JointTest, ...]:
     errors, tests = estimates.errors, []
     for term, _ in coding.terms():
         tested = [place for column in term.names for place in places[column]]
-        if len(tested) > 1:
+        # A factor that keeps all its levels stands in for the intercept, which nobody takes for 0.
+        if len(tested) > 1 and not (isinstance(term, IndicatorTerm) and not term.has_baseline):
             covariance = estimates.covariance[np.ix_(tested, tested)]
             distance = _distance(estimates.values[tested], errors[tested], covariance)
             tests.append(_test(term.label, distance, len(tested), estimates.freedom))

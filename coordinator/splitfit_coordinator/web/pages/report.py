@@ -7,12 +7,14 @@ from markupsafe import Markup
 from msgspec import Struct
 
 from splitfit_coordinator.web.pages import curves
+from splitfit_coordinator.web.pages.forest import forest_of
 from splitfit_coordinator.web.pages.rendering import render, static
 from splitfit_coordinator.web.pages.summary import summarise
 from splitfit_core.job.declaration import flag
-from splitfit_core.job.options import Group, Limit
+from splitfit_core.job.options import Group, Limit, Reference
 from splitfit_core.job.spec import FitSpec
 from splitfit_core.job.training import Training
+from splitfit_core.results import wording
 from splitfit_core.results.learning_curve import LearningCurve
 from splitfit_core.results.model import ModelResult
 from splitfit_core.results.network import NetworkResult
@@ -24,8 +26,12 @@ def report_of(model: ModelResult) -> str:
         "report.html",
         model=model,
         summary=summarise(model),
+        forest=forest_of(model),
+        inference=list(wording.of_inference(model)),
         convergence=curves.convergence(model.history),
-        path=curves.path(model.path, model.coding.classes) if model.path else [],
+        path=curves.path(model.path, model.coding.classes if model.classes else ())
+        if model.path
+        else [],
         options=_chosen_options(model.options),
         left_out_by=costs_by_column(model.fit.left_out_by, model.fit.left_out_withheld),
     )
@@ -52,8 +58,8 @@ def _standalone(template: str, **values: object) -> str:
 
 
 def _chosen_options(spec: FitSpec) -> list[tuple[str, str]]:
-    """Those that differ from their defaults. The path and privacy have sections of their own."""
-    return _changed(spec, FitSpec(target=""), "path", "privacy", "training")
+    """Those that differ from their defaults. Some have places of their own on the page."""
+    return _changed(spec, FitSpec(target=""), "path", "privacy", "training", "formula", "where")
 
 
 def _changed(options: Struct, defaults: Struct, *skipped: str) -> list[tuple[str, str]]:
@@ -69,6 +75,8 @@ def _worded(value: object) -> str:
         return "yes" if value else "no"
     if isinstance(value, Group):
         return f"{value.name} ({_worded(value.columns)})"
+    if isinstance(value, Reference):
+        return f"{value.column}={value.level}"
     if isinstance(value, Limit):
         parts = value.lower, value.column or "all", value.upper
         return " ≤ ".join(_worded(part) for part in parts if part is not None)
