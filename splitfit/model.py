@@ -59,11 +59,18 @@ class Model:
     def save(self, path: str | PathLike[str]) -> None:
         result_file.write(self._record, Path(path))
 
-    def predict(self, data: Any, *, site: str | None = None, **reading: Unpack[Reading]) -> Array:
+    def predict(
+        self,
+        data: Any,
+        *,
+        site: str | None = None,
+        site_column: str | None = None,
+        **reading: Unpack[Reading],
+    ) -> Array:
         """The mean response of each row, or for a multinomial model a probability for each class.
 
         A row with a missing value or an unseen level gets NaN. With site effects, `site` is that
-        of every row, or else the data has a column "site".
+        of every row, or else each row's is in `site_column`, or in a column "site".
         """
         options = read_options(reading)
         refuse_without_a_file(options, [data])
@@ -71,7 +78,7 @@ class Model:
         table = table_of(data, options, positions=_positions(self._record, data))
         for warning in idle_reading(options, {str(data): table}) if is_file(data) else ():
             warnings.warn(warning, stacklevel=2)
-        return prediction.predict(self._record, table, site).mean
+        return prediction.predict(self._record, table, site, site_column).mean
 
     def summary(self) -> str:
         return "\n\n".join(model_text.sections(self._record))

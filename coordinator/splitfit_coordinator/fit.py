@@ -128,7 +128,7 @@ class Fit(Struct):
             shares.refuse_withheld(problem)
             merged = bool(sums["rows_unnamed"] % 1)
             self.withheld += tuple(cells.warnings(problem.coding, problem.withheld, merged))
-            self.withheld += tuple(design.warnings(self.spec))
+            self.withheld += tuple(design.warnings(self.spec, problem.coding))
             self._start(plan.with_errors(problem), self.sites)
             return None
         progress, outcome = method.advance(Answer(asked, sums, round, self.sites, tuple(envelopes)))

@@ -32,9 +32,11 @@ class Predictions:
     unseen: int
 
 
-def predict(model: ModelResult, table: Table, site: str | None = None) -> Predictions:
-    """`site` is that of every row, for a model with site effects."""
-    coding, table = model.coding, model_table(model, table, site)
+def predict(
+    model: ModelResult, table: Table, site: str | None = None, site_column: str | None = None
+) -> Predictions:
+    """For site effects, `site` is that of every row, or `site_column` has each row's."""
+    coding, table = model.coding, model_table(model, table, site, site_column)
     offset = np.zeros(len(table))
     if model.options.offset:
         offset = table.column(model.options.offset).numbers()
@@ -64,22 +66,29 @@ def predict(model: ModelResult, table: Table, site: str | None = None) -> Predic
     return Predictions(mean, classes, incomplete, len(table) - len(linear) - incomplete)
 
 
-def model_table(model: ModelResult, table: Table, site: str | None = None) -> Table:
+def model_table(
+    model: ModelResult, table: Table, site: str | None = None, site_column: str | None = None
+) -> Table:
     """With the columns that the model computes. A value that is not finite is missing."""
     spec, table = model.options, _with_marks_of(model, table)
     if model.coding.unsettled:
         raise InputError("the model's file lacks a spline's knots, or a polynomial's coefficients.")
     effects = model.coding.by_name.get(formulas.SITE) if spec.site_effects else None
     sites = quoted(filter(None, effects.levels), most=20) if effects else ""
-    if site is not None:
-        if effects is None:
-            raise InputError("--site is for a model that was fitted with --site-effects.")
+    if effects is None:
+        if site is not None or site_column is not None:
+            raise InputError("--site and --site-column are for a model fitted with --site-effects.")
+    elif site_column is not None:
+        if site is not None:
+            raise InputError("give --site or --site-column, and not both.")
+        table = variables.with_sites_from(table, site_column)
+    elif site is not None:
         if not site or site not in effects.levels:
             raise InputError(f'the model has no effect for site "{site}"; its sites are {sites}.')
         table = variables.with_site(table, site)
-    elif effects is not None and table.find(effects.name) is None:
+    elif table.find(effects.name) is None:
         raise InputError(
-            f'the model has site effects, so give --site, or a column "site", with one of {sites}.'
+            f"the model has site effects, so give --site or --site-column; its sites are {sites}."
         )
     return variables.with_variables(table, spec, [*model.coding.by_name, spec.offset])[0]
 

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from msgspec.structs import replace
-from splitfit_agent.setup.bases import counts_on
 
 import splitfit
 from splitfit.engines.inprocess import run_on
 from splitfit.inputs.data import table_of
 from splitfit.inputs.options import spec_of
 from splitfit_agent.files.read_options import ReadOptions
+from splitfit_agent.setup.bases import counts_on
 from splitfit_agent.site import Site
 from splitfit_core.columns.terms import Crossing
 from splitfit_core.errors import SplitfitError

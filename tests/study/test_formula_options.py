@@ -5,13 +5,14 @@ import pytest
 import statsmodels.formula.api as smf
 
 import splitfit
-from churning import STEADY, Device, Simulation
 from splitfit.inputs.data import table_of
 from splitfit.inputs.options import spec_of
 from splitfit_agent.files.read_options import ReadOptions
 from splitfit_agent.policy import DEFAULT
+from splitfit_agent.site import Site
 from splitfit_core.errors import InputError
 from splitfit_simulations.faults import Federation
+from splitfit_simulations.harness.offline_fleet import FLEET, OfflineFleet
 from study.harness import cut, table
 
 COLON = table("colon").dropna().reset_index(drop=True)
@@ -139,6 +140,7 @@ def test_site_effects_do_not_replace_another_column_called_site():
     assert list(model.coefficients) == ["age", "site=b", "site=c"]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(3))
 def test_crashes_in_any_round_change_nothing(seed):
     spec = spec_of(None, {"formula": BASES, "site_effects": True})
@@ -150,11 +152,31 @@ def test_crashes_in_any_round_change_nothing(seed):
     assert stormy.model.coefficients == calm.model.coefficients
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("loss", ["squared", "logistic"])
-def test_a_fleet_gives_the_model_of_as_many_sites(loss):
+def test_a_fleet_gives_the_model_of_as_many_sites(loss, tmp_path):
     sites = {f"d{number}": COLON[number::6] for number in range(6)}
-    spec = spec_of(None, {"formula": BASES, "loss": loss, "fleet": "f", "coverage": 1.0})
-    devices = {name: Device(rows, spec, DEFAULT) for name, rows in tables(sites).items()}
-    model = Simulation(spec, devices, STEADY).run()
+    with OfflineFleet(tmp_path) as fleet:
+        names = [fleet.enrol(Site("", rows, "cpu", DEFAULT)) for rows in tables(sites).values()]
+        fleet.submit(spec_of(None, {"formula": BASES, "loss": loss, "fleet": FLEET, "coverage": 1}))
+        for name in names * 200:
+            fleet.now += 1.0
+            fleet.check_in(name)
+            if model := fleet.step():
+                break
     judge = splitfit.fit(sites, formula=BASES, loss=loss)
     assert splitfit.Model(model).predict(COLON) == pytest.approx(judge.predict(COLON), abs=1e-5)
+
+
+def test_a_site_column_names_the_sites_for_predict_too():
+    model = splitfit.fit(COLON, formula="time ~ age", site_column="rx", site_effects=True)
+    judge = smf.ols("time ~ age + rx", COLON).fit().fittedvalues.to_numpy()
+    assert model.predict(COLON, site_column="rx") == pytest.approx(judge)
+    with pytest.raises(InputError, match="fitted with --site-effects"):
+        fit(formula="time ~ age").predict(COLON, site="a")
+
+
+def test_categorical_says_when_the_formula_leaves_it_nothing_to_do():
+    model = fit(formula="time ~ log(extent) + surg", categorical=["extent", "surg"])
+    assert list(model.coefficients) == ["log(extent)", "surg=1"]
+    assert any('did nothing for "extent",' in warning for warning in model.fit.warnings)

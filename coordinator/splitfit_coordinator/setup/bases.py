@@ -113,7 +113,10 @@ def _cells_of_knots(basis: Basis, grid: Array, counts: Array) -> Places:
     rows = upto[-1]
     tail = min(max(_TAIL * rows, _FEWEST_IN_A_TAIL), rows / basis.size / 2, rows / 4)
     ranks = np.hstack([tail, shares * rows, rows + 1 - tail])
-    return np.searchsorted(upto, ranks.clip(max=rows)).clip(max=len(grid) - 1)
+    cells = np.searchsorted(upto, ranks.clip(max=rows)).clip(max=len(grid) - 1)
+    # A point above every row would show the greatest value to within a step.
+    cells[-1] -= upto[cells[-1]] == rows and cells[-1] - 1 > cells[-2]
+    return cells
 
 
 def _cells_past_ties(basis: Basis, grid: Array, counts: Array, cells: Places) -> Places:

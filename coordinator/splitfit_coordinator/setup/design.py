@@ -73,7 +73,11 @@ def with_terms(spec: FitSpec, coding: Coding) -> Coding:
     return coding
 
 
-def warnings(spec: FitSpec) -> Iterator[str]:
+def warnings(spec: FitSpec, coding: Coding) -> Iterator[str]:
+    used = {*coding.by_name, *spec.roles, *spec.drop}
+    used.update(filter(None, map(formulas.source_of, formulas.computed(spec.formula).values())))
+    if spec.formula and (idle := [name for name in spec.categorical if name not in used]):
+        yield f"--categorical did nothing for {quoted(idle)}, which no term has as it is."
     if spec.site_effects:
         yield (
             "A site effect shows that site's mean of the target, given the other terms, to "

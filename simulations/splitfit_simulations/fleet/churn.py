@@ -17,6 +17,8 @@ from msgspec.structs import replace
 from splitfit_agent.linear.device import choose_device
 from splitfit_agent.methods.table import HALVES, load
 from splitfit_agent.policy import DEFAULT, Policy, PolicyError
+from splitfit_agent.setup import filtering
+from splitfit_agent.setup.formulas import variables
 from splitfit_agent.setup.workspace import Workspace
 from splitfit_agent.tables.table import Table
 from splitfit_coordinator.fleet.closing import Offer, choose_set, turnout
@@ -66,7 +68,9 @@ class Churn:
 
 class Device:
     def __init__(self, table: Table, spec: FitSpec, policy: Policy = DEFAULT) -> None:
-        self._table = table.spelled_as(spec.named_columns).with_levels(spec.categorical)
+        table = table.spelled_as(spec.named_columns).with_levels(spec.categorical)
+        table = filtering.filtered(table, filtering.mask(table, spec))
+        self._table = variables.for_fitting(table, spec, "")
         self._spec, self._policy = spec, policy
         self.workspace: Workspace | None = None
 

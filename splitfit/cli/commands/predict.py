@@ -32,7 +32,11 @@ def predict(
     ] = None,
     site: Annotated[
         str | None,
-        Option(metavar="NAME", help='The rows\' site, for site effects. Or give a column "site".'),
+        Option(metavar="NAME", help="The site of every row, for a model with site effects."),
+    ] = None,
+    site_column: Annotated[
+        str | None,
+        Option(metavar="COL", help='The column with each row\'s site, if it is not "site".'),
     ] = None,
     reading: ReadingFlags,
 ) -> None:
@@ -63,7 +67,7 @@ def predict(
     else:
         [table] = tables.values()
     try:
-        predicted = prediction.predict(model, table, site)
+        predicted = prediction.predict(model, table, site, site_column)
         if not columns and key and table.find(key):
             columns[key] = [id or "" for id in prediction.ids_as_written(table, key)]
     except InputError as error:

@@ -75,6 +75,11 @@ def with_site(table: Table, site: str) -> Table:
     return with_columns(table, [_levels(SITE, [site], np.zeros(len(table)), table)])
 
 
+def with_sites_from(table: Table, column: str) -> Table:
+    table.require(column, "--site-column")
+    return with_columns(table, [_as_levels(replace(table.column(column), name=SITE))])
+
+
 def with_variables(
     table: Table, spec: FitSpec, names: Iterable[str]
 ) -> tuple[Table, dict[str, Mask]]:

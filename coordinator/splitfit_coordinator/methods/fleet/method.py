@@ -7,7 +7,7 @@ from splitfit_coordinator.linear.outcome import Outcome
 from splitfit_coordinator.methods.fleet import columns, least_squares, products
 from splitfit_coordinator.methods.fleet.newton import MOST_SWEEPS, Newton
 from splitfit_coordinator.methods.fleet.standing import Standing, unheard
-from splitfit_coordinator.setup import bases, cells, formula_cells, means
+from splitfit_coordinator.setup import bases, cells, design, formula_cells, means
 from splitfit_core.columns.coding import Coding
 from splitfit_core.fleet.sweeps import FEWEST_DEVICES, Plan, Tally
 from splitfit_core.job.losses import LOSSES
@@ -35,6 +35,7 @@ class Fleet(Struct, tag=True):
     def begin(spec: FitSpec, described: columns.Described) -> "Fleet":
         coding, warnings = columns.agreed(spec, described)
         check_names(spec, coding)
+        warnings += tuple(design.warnings(spec, coding))
         counting = _counting(spec, coding, described)
         awaits_all = columns.could_miss_a_class(coding, described, spec.coverage)
         return Fleet(spec, counting or _measuring(spec, coding), warnings, awaits_all=awaits_all)
