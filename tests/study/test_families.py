@@ -257,7 +257,7 @@ def test_one_row_may_not_be_all_that_varies_in_the_trials_or_the_failures(change
         ({"loss": "negative-binomial", "cv": 3}, "deviances at different θ"),
         ({"loss": "negative-binomial", "method": "async"}, "exact sums from every site"),
         ({"loss": "negative-binomial", "fleet": "f"}, "exact sums from every site"),
-        ({"loss": "negative-binomial", "rho": 1.0}, "exact sums from every site"),
+        ({"loss": "negative-binomial", "rho": 1.0}, "cannot go with --rho"),
         ({"loss": "gamma", "method": "dso", "l2": 1.0}, "takes the squared, logistic or hinge"),
         ({"loss": "gamma", "power": 1.2}, "--power needs --loss tweedie"),
         ({"loss": "tweedie", "power": 3}, "between 1 and 2"),

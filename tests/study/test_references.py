@@ -32,7 +32,10 @@ def test_the_reference_values_are_current(script, tmp_path):
         pytest.skip(ran.stderr)
     assert ran.returncode == 0, ran.stderr
     committed = leaves(reference(script.stem))
-    assert leaves(json.loads(fresh.read_text())) == pytest.approx(committed, rel=1e-7, abs=1e-10)
+    for at, value in committed.items():
+        if type(value) in (int, float):
+            committed[at] = pytest.approx(value, rel=1e-7, abs=1e-10)
+    assert leaves(json.loads(fresh.read_text())) == committed
 
 
 def test_python_and_r_cut_the_same_sites():

@@ -88,10 +88,14 @@ def _of_theta(spec: Options) -> Iterator[str]:
             f"{chosen} cannot go with --path or --cv, as deviances at different θ cannot be "
             "compared; give one strength, or use --loss poisson or tweedie"
         )
-    if spec.method != "admm" or spec.rho is not None:
+    yield from _without(spec, chosen, "rho")
+
+
+def _without_theta(spec: Options, chosen: str) -> Iterator[str]:
+    if LOSSES[spec.loss].has_theta:
         yield (
-            f"{chosen} needs exact sums from every site at each θ, and so cannot go with --fleet, "
-            "--epsilon, --method, --split columns or --rho; use --loss poisson"
+            f"{chosen} cannot go with --loss {spec.loss}, which needs exact sums from every site "
+            "at each θ; use --loss poisson"
         )
 
 
@@ -148,6 +152,7 @@ def _of_where_it_runs(spec: Options) -> Iterator[str]:
 
 
 def of_fleet(spec: Options) -> Iterator[str]:
+    yield from _without_theta(spec, "--fleet")
     rule = LOSSES[spec.loss]
     if rule.needs_smoothing:
         smooth = {name: each for name, each in LOSSES.items() if not each.needs_smoothing}
@@ -165,6 +170,7 @@ def of_fleet(spec: Options) -> Iterator[str]:
 
 
 def of_private(spec: Options) -> Iterator[str]:
+    yield from _without_theta(spec, "--epsilon")
     if spec.missing == "mean":
         yield "--missing mean cannot go with --epsilon, as exact means would leak"
     if spec.private_rounds <= SET_UP_ROUNDS:
@@ -175,6 +181,7 @@ def of_private(spec: Options) -> Iterator[str]:
 
 
 def of_asynchronous(spec: Options) -> Iterator[str]:
+    yield from _without_theta(spec, "--method async")
     if spec.loss == "ordinal":
         yield "--method async cannot go with --loss ordinal"
     yield from _without(spec, "--method async", *_WHOLE_ROUNDS)
