@@ -45,7 +45,7 @@ def tables(sites):
     ("by_term", "by_column"),
     [
         (
-            {"l1": 0.05, "unpenalized": ["poly(nodes,2,raw=TRUE)", "age:sex"]},
+            {"l1": 0.05, "unpenalized": ["poly(nodes,2,raw=TRUE)", "sex:age"]},
             {"l1": 0.05, "unpenalized": ["n1", "n2", "product"]},
         ),
         ({"group_lasso": 0.02}, {"group_lasso": 0.02, "groups": {"n": ["n1", "n2"]}}),

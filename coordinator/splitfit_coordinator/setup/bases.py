@@ -52,7 +52,7 @@ def advance(asked: Query, sums: Arrays) -> Query | Coding:
             grid = asked.arrays[f"grid {number}"]
             own, counts = np.split(counts, [len(grid) + 1])
             cells = _cells_of_knots(basis, grid, own)
-            if refinements < _MOST_REFINEMENTS and (refined := _refined(grid, cells)) is not None:
+            if (refined := _refined(grid, own, cells, refinements)) is not None:
                 finer.append(refined)
                 continue
             settled = _with_knots(basis, grid, cells)
@@ -129,12 +129,15 @@ def _cells_past_ties(basis: Basis, grid: Array, counts: Array, cells: Places) ->
     return np.hstack([cells[0], between.clip(max=len(grid) - 1), cells[-1]])
 
 
-def _refined(grid: Array, cells: Places) -> Array | None:
+def _refined(grid: Array, counts: Array, cells: Places, refinements: int) -> Array | None:
     """None unless two knots share a cell that can be cut."""
     finer, shared = grid, np.unique(cells[1:][np.diff(cells) == 0])
-    for cell in shared[shared > 0]:
+    for cell in shared[shared > 0] if refinements < _MOST_REFINEMENTS else ():
         low, high = grid[cell - 1 : cell + 1]
-        if high - low > 1e-12 * max(abs(low), abs(high), 1e-37):
+        # A tenth that is full, above another that is empty, most likely holds one value.
+        tied = refinements and cell > 1 and not counts[cell - 1]
+        tied = tied and math.isclose(low - grid[cell - 2], high - low, rel_tol=0.01)
+        if not tied and high - low > 1e-12 * max(abs(low), abs(high), 1e-37):
             tenths = _rounded(np.linspace(low, high, 11)[1:-1], (high - low) / 10)
             finer = np.union1d(finer, tenths)
     return finer if len(grid) < len(finer) <= MOST_GRID_POINTS else None

@@ -112,6 +112,11 @@ def _groups(spec: FitSpec, coding: Coding) -> Array:
     return numbers
 
 
+def _product(label: str) -> frozenset[str]:
+    """A label has R's spaces and order, whatever was typed."""
+    return frozenset("".join(label.split()).split(":"))
+
+
 def _places(spec: FitSpec, coding: Coding, names: Iterable[str], asker: str) -> Indices:
     """A name is a coded column, or a term with all its columns."""
     if not (wanted := list(names)):
@@ -120,9 +125,8 @@ def _places(spec: FitSpec, coding: Coding, names: Iterable[str], asker: str) -> 
     for term, at in coding.terms() if coding.features else ():
         known.setdefault(term.label, list(range(at.start, at.stop)))
     if spec.formula is not None:
-        # A formula's labels have R's spaces, whatever was typed.
-        spelled = {"".join(name.split()): name for name in known}
-        wanted = [n if n in known else spelled.get("".join(n.split()), n) for n in wanted]
+        spelled = {_product(name): name for name in known}
+        wanted = [name if name in known else spelled.get(_product(name), name) for name in wanted]
     for name in wanted:
         if name not in known:
             near = nearest(name, list(known)[:10_000])
