@@ -149,6 +149,7 @@ def test_help_names_every_option_of_a_job_and_every_loss(splitfit):
     fields = set(FitSpec.__struct_fields__) - {
         "penalize_diagonal",
         "max_iterations",
+        "by",
         "installed",
         "decompose",
         "training",  # These are the flags of `train`.
