@@ -1,6 +1,7 @@
 """A formula beside the other options, judged by the same fit on columns made in advance."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
@@ -180,3 +181,12 @@ def test_categorical_says_when_the_formula_leaves_it_nothing_to_do():
     model = fit(formula="time ~ log(extent) + surg", categorical=["extent", "surg"])
     assert list(model.coefficients) == ["log(extent)", "surg=1"]
     assert any('did nothing for "extent",' in warning for warning in model.fit.warnings)
+
+
+@pytest.mark.parametrize("degree", [1, 4, 8])
+@pytest.mark.parametrize(("centre", "unit"), [(0, 1e-6), (1.7e9, 1e5)])
+def test_polynomials_are_those_of_a_qr_decomposition(degree, centre, unit):
+    t, y = np.random.default_rng(degree).gamma(3, size=(2, 400))
+    model = fit(pd.DataFrame({"x": centre + unit * t, "y": y}), formula=f"y ~ poly(x, {degree})")
+    q, r = np.linalg.qr(np.vander(t - t.mean(), degree + 1, increasing=True))
+    assert values(model)[1:] == pytest.approx((y @ q * np.sign(np.diag(r)))[1:], abs=1e-6)

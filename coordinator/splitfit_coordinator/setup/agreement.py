@@ -68,8 +68,8 @@ def _agreed(spec: FitSpec, descriptions: Mapping[str, Description], withholding:
     withheld = any(description.withholds for description in descriptions.values())
     if LOSSES[spec.loss].ordered:
         # Under --classes the pooled counts judge those that the sites could not name.
-        unnamed = withheld and spec.classes and len(_union(classes)) < 2
-        named = _union(classes) if unnamed else _classes(classes, spec, withheld)
+        too_few = withheld and spec.classes and len(_union(classes)) < 2
+        named = _union(classes) if too_few else _classes(classes, spec, withheld)
         ordered = ordered_classes.from_the_lowest(spec, named, withheld)
         return Coding(features, classes=ordered, numbered=numbered)
     if LOSSES[spec.loss].target == "classes":

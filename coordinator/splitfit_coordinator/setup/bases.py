@@ -79,11 +79,8 @@ def _asking(coding: Coding, inputs: list[Array], refinements: int) -> Query:
 
 def _from_moments(feature: Feature, mean: Fraction, mean_square: Fraction) -> Array:
     """A polynomial's centre and unit, or a spline's grid of round numbers."""
-    basis, centre, deviation = (
-        _basis(feature),
-        float(mean),
-        math.sqrt(max(mean_square - mean**2, 0)),
-    )
+    basis, centre = _basis(feature), float(mean)
+    deviation = math.sqrt(max(float(mean_square - mean**2), 0.0))
     if deviation <= 1e-12 * abs(centre) + 1e-37:
         raise _too_few_values(feature)
     if basis.kind == "poly":
@@ -93,7 +90,7 @@ def _from_moments(feature: Feature, mean: Fraction, mean_square: Fraction) -> Ar
         (n * decade for n in (2, 5) if n * decade <= _WIDEST_STEP * deviation), default=decade
     )
     first, last = (round((centre + side * _REACH * deviation) / step) for side in (-1, 1))
-    points = _rounded(np.arange(first, last + 1) * step, step)
+    points = _rounded(np.arange(first, last + 1, dtype=np.float64) * step, step)
     if not basis.boundary:
         return points
     # Cells are closed on the right, and R counts the rows on both boundary knots.

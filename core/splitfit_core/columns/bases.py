@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from fractions import Fraction
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
+from numpy.typing import NDArray
 
 from splitfit_core.arrays import Array
 from splitfit_core.errors import InputError
@@ -66,8 +67,8 @@ class Basis(Struct, frozen=True, omit_defaults=True):
 
         None if x has too few different values.
         """
-        sums = np.array(list(map(Fraction, powers)))
-        earlier, latest = np.array([Fraction(0)]), np.array([Fraction(1)])
+        sums = _exact(powers)
+        earlier, latest = _exact([0]), _exact([1])
         alpha, norms = list[Fraction](), [Fraction(1)]
         for degree in range(self.size + 1):
             square = np.convolve(latest, latest)
@@ -76,12 +77,16 @@ class Basis(Struct, frozen=True, omit_defaults=True):
                 return None
             if degree < self.size:
                 alpha.append(square @ sums[1 : len(square) + 1] / norms[-1])
-                following = np.convolve(latest, [-alpha[-1], Fraction(1)])
+                following = np.convolve(latest, _exact([-alpha[-1], 1]))
                 following[: len(earlier)] -= norms[-1] / norms[-2] * earlier
                 earlier, latest = latest, following
         norm2 = (float(norm) * unit ** (2 * degree) for degree, norm in enumerate(norms[1:]))
         centres = tuple(centre + unit * float(each) for each in alpha)
         return replace(self, alpha=centres, norm2=(1.0, *norm2))
+
+
+def _exact(numbers: Sequence[float | Fraction]) -> NDArray[Any]:
+    return np.array(list(map(Fraction, numbers)))
 
 
 def _orthogonal_polynomials(x: Array, alpha: Sequence[float], norm2: Sequence[float]) -> Array:

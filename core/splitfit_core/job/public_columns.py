@@ -46,7 +46,7 @@ class PublicColumns:
         if len(set(self.coding.columns)) < len(self.coding.columns):
             raise InputError("two columns give a coefficient of the same name; rename one.")
 
-        ranges = [self._range(term.column) for term, _ in self.coding.terms() for _ in term.names]
+        ranges = [self._range(each.name) for each in self.coding.features for _ in each.columns]
         # One entry for each column of the design, and a last for the target.
         self.low, self.high = np.array([*ranges, self._range(spec.target)]).T
         self.middle: Array = (self.low + self.high) / 2

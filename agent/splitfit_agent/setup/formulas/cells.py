@@ -55,10 +55,11 @@ def _of_term(cells: Cells, crossing: Crossing, limit: int) -> NDArray[np.intp]:
             of_numbers.append(list(_of_number(cells.frame.filled(name, cells.kept))))
     found = []
     for chosen in product(*of_numbers):
-        if any(rows is None for rows in chosen):
+        masks = [rows for rows in chosen if rows is not None]
+        if len(masks) < len(chosen):
             found.append(np.full(size, limit))
             continue
-        within = np.all([np.ones(len(places), bool), *chosen], axis=0)
+        within = np.all([np.ones(len(places), bool), *masks], axis=0)
         weights = None if cells.weights is None else cells.weights[within]
         found.append(rows_in_cells(places[within], size, weights))
     return np.concatenate(found)
