@@ -125,7 +125,8 @@ def _pieces(model: Candidate, part: MainTerm) -> list[Piece | None]:
         return [*contrasts, *[None] * (not part.has_baseline)]
     assert of is not None
     if (basis := feature.basis) is None:
-        return [_power(of)]
+        # The mean that fills a square is not the square of a mean.
+        return [_power(of) if feature.fill is None else Piece(of, 1)]
     if basis.kind == "ns":
         return [Piece(of, coded=feature)]
     coded = None if basis.kind == "raw" else feature

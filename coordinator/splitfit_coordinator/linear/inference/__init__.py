@@ -55,7 +55,7 @@ def infer(problem: Problem, z: Array, hessian: Array, sums: Arrays) -> Inference
         aic=fit.aic,
         aliased=tuple(columns[column] for column in problem.aliased),
         terms=wald.terms(estimates),
-        joint_tests=wald.joint_tests(estimates, problem.coding),
+        joint_tests=wald.joint_tests(estimates, problem.coding, spread.clusters),
         null_deviance=null_model.deviance(problem, sums),
         dispersion=fit.dispersion,
         theta=fit.theta,

@@ -51,7 +51,9 @@ def terms(estimates: Estimates) -> tuple[Term, ...]:
     )
 
 
-def joint_tests(estimates: Estimates, coding: Coding) -> tuple[JointTest, ...]:
+def joint_tests(
+    estimates: Estimates, coding: Coding, clusters: int | None
+) -> tuple[JointTest, ...]:
     """One for each term that has several coefficients, in all classes together."""
     places = defaultdict(list)
     for place, (_, column) in enumerate(estimates.names):
@@ -63,12 +65,15 @@ def joint_tests(estimates: Estimates, coding: Coding) -> tuple[JointTest, ...]:
         if len(tested) > 1 and not (isinstance(term, IndicatorTerm) and not term.has_baseline):
             covariance = estimates.covariance[np.ix_(tested, tested)]
             distance = _distance(estimates.values[tested], errors[tested], covariance)
+            # The clusters' scores sum to 0, so the rank is lower, whatever rounding says.
+            if clusters and len(tested) >= clusters:
+                distance = None
             tests.append(_test(term.label, distance, len(tested), estimates.freedom))
     return tuple(tests)
 
 
 def _distance(values: Array, errors: Array, covariance: Array) -> float | None:
-    """bᵀV⁻¹b, or None if V is singular, as a sandwich of few clusters is."""
+    """bᵀV⁻¹b, or None if V is singular."""
     if not errors.all():
         return None
     # As correlations, columns in very different units do not look singular.
