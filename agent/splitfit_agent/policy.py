@@ -54,6 +54,9 @@ class Policy(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     allow_locally_rare: bool = True
     allow_rare_sparse_columns: bool = True
     allow_curvature: bool = True
+    allow_filters: bool = True
+    allow_formulas: bool = True
+    allow_site_effects: bool = True
     allow_unmasked: bool = False
     allow_shrinking: bool = False
     allow_leave_one_out: bool = False
@@ -170,9 +173,16 @@ class Policy(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
             self._allow_columns(name for name in read if not (spec.site_effects and name == SITE))
 
     def _check_disclosure(self, spec: FitSpec) -> None:
+        self._allow_columns(filter(None, (spec.by, *(spec.where.columns if spec.where else ()))))
         for rule, reason in METHODS[spec.method].rules:
             if not getattr(self, rule):
                 raise PolicyError.of(rule, reason)
+        if (spec.where or spec.by) and not self.allow_filters:
+            raise PolicyError.of("allow_filters", "--where and --by choose among its rows")
+        if spec.formula and not self.allow_formulas:
+            raise PolicyError.of("allow_formulas", "list the columns with --features instead")
+        if spec.site_effects and not self.allow_site_effects:
+            raise PolicyError.of("allow_site_effects", "--site-effects shows this site's mean")
         if spec.path is not None and spec.path.by_site and not self.allow_leave_one_out:
             raise PolicyError.of("allow_leave_one_out", "--cv sites shows each site's own sums")
         if self.budget is not None and spec.guarantee is None:

@@ -11,20 +11,23 @@ from msgspec.structs import replace
 from splitfit_agent.disclosure.classes import SiteStep, check_description
 from splitfit_agent.disclosure.names import check_names
 from splitfit_agent.files.data_file import DataFile
+from splitfit_agent.guards.guard import Guard, WholeFile, must_wait, with_noise
 from splitfit_agent.linear.device import choose_device
 from splitfit_agent.methods.private.accounts import cost_of, whole_cost
 from splitfit_agent.methods.table import HALVES, load
 from splitfit_agent.policy import ONE_OWNER, Policy
 from splitfit_agent.setup import filtering
 from splitfit_agent.setup.formulas import variables
-from splitfit_agent.setup.workspace import Step, Workspace
+from splitfit_agent.setup.workspace import Taken, Workspace
 from splitfit_agent.storage.ledger import Ledger
 from splitfit_agent.storage.record import LostRecordError, Record
+from splitfit_agent.storage.row_memory import RowMemory
 from splitfit_agent.tables.column import Mask
 from splitfit_agent.tables.sparse_table import SparseTable
 from splitfit_agent.tables.table import Table
 from splitfit_core.arrays import Arrays, digest, without_defaults
 from splitfit_core.columns.coding import Description, quoted
+from splitfit_core.columns.guarding import parts_of
 from splitfit_core.errors import InputError, SplitfitError
 from splitfit_core.fleet.sweeps import Sweep
 from splitfit_core.job.public_columns import PublicColumns
@@ -42,6 +45,7 @@ class _Held(NamedTuple):
     snapshot: bytes
     selected: Mask | None
     """Which of the file's rows the job's filter left in `table`."""
+    whole: WholeFile
 
 
 class Site:
@@ -55,19 +59,21 @@ class Site:
         installed: Mapping[str, object] | None = None,
         *,
         restarts: bool = True,
+        memory: RowMemory | None = None,
     ) -> None:
         """A function gives the table as it is now. A job keeps the one that it began with.
 
         A `DataFile` can find that one again after a restart, though rows were added since.
         `installed` holds the owner's own objects. A job can name one, and can never send one.
         Unless the site `restarts`, no record outlives its table, which so needs no fingerprint.
+        With no `memory`, a filter is not compared with earlier jobs.
         """
         if policy.budget is not None and ledger is None:
             raise InputError("a policy with a budget needs an agent, which keeps the ledger.")
         self.name = name
         self.policy = policy
         self._ledger, self._restarts = ledger, restarts
-        self._data = table
+        self._data, self._guard = table, Guard(memory)
         self._installed = dict(installed or {})
         self._device = choose_device(device)
         self._tables: dict[str, _Held] = {}
@@ -84,7 +90,7 @@ class Site:
         spec = opening.spec
         self.policy.check_job(self.name, opening)
         self._check_budget(opening.job, spec)
-        table, fingerprint, snapshot, _ = self._table(opening.job, spec, record)
+        table, fingerprint, snapshot, *_ = self._table(opening.job, spec, record)
         # Masks derive from these digests, so agents of different releases must agree on them.
         terms = digest(opening.sites, without_defaults(spec))
         asked = digest(terms, opening.analyst)
@@ -118,8 +124,7 @@ class Site:
         if _repeats(record, request.round, asked):
             return record
 
-        step: Step = load(declared.place)
-        state, values, *envelopes = step(self._workspace(request, record), request, record.state)
+        state, values, *envelopes = self._take(declared, request, record)
         if any(envelopes):
             declared.check_envelopes(self.policy)
         reply = self._paid_for(request, values, len(request.sites))
@@ -151,10 +156,10 @@ class Site:
         """A device's whole reply, not yet masked. Its steps keep no state."""
         query = sweep.plan.query
         assert query is not None
-        step: Step = load(self._allowed_step(sweep.spec, query).place)
+        declared = self._allowed_step(sweep.spec, query)
         self._check_budget(sweep.job, sweep.spec)
         request = Request(sweep.job, sweep.number, 0, (), sweep.spec, query)
-        _, values, *_ = step(self._workspace(request, None), request, {})
+        _, values, *_ = self._take(declared, request, None)
         return self._paid_for(request, values, sweep.plan.most_devices)
 
     def forget(self, job: str) -> None:
@@ -177,12 +182,18 @@ class Site:
         return replace(description, revision=REVISION)
 
     def _allowed_step(self, spec: FitSpec, query: Query) -> SiteStep:
-        declared = HALVES[spec.method].steps.get(query.step)
-        if declared is None:
+        known, names = HALVES[spec.method].steps, list(filter(None, parts_of(query.step)))
+        if not names or not known.keys() >= set(names):
             raise SplitfitError(f'this agent knows no step "{query.step}" in the job\'s method.')
+        declared = known[names[-1]].after(known[names[0]])
         self.policy.check_columns(query.coding, but=variables.added_names(spec))
         declared.check_query(query, self.policy)
         return declared
+
+    def _take(self, declared: SiteStep, request: Request, record: Record | None) -> Taken:
+        workspace, state = self._workspace(request, record), record.state if record else {}
+        whole = self._tables[request.job].whole
+        return self._guard.take(load(declared.place), workspace, whole, request, state)
 
     def _check_budget(self, job: str, spec: FitSpec) -> None:
         if spec.guarantee is not None and self._ledger is not None:
@@ -194,6 +205,8 @@ class Site:
         # Even an error about the reply's range says something of it, so the charge comes first.
         if spec.guarantee and self._ledger and (cost := cost_of(spec, request.query.step)):
             self._ledger.charge(request.job, whole_cost(spec), cost, self.policy)
+        if must_wait(values):
+            return with_noise(request.query.reply, values, terms)
         return _pack(request.query.reply, values, terms)
 
     def _named_by(self, spec: FitSpec) -> object:
@@ -223,15 +236,15 @@ class Site:
             # No refusal of a private job may depend on a row, and it is sent no name.
             if spec.privacy is None:
                 check_names(table, self.policy)
-            fingerprint = table.fingerprint() if self._restarts else b""
+            as_read, fingerprint = table, table.fingerprint() if self._restarts else b""
             if spec.privacy is not None:
                 table = table.row_by_row(self.policy.spellings(PublicColumns(spec).names))
             if self.policy.columns is not None and not isinstance(table, SparseTable):
                 table = table.only(self.policy.columns)
             table = table.spelled_as(spec.named_columns).with_levels(spec.categorical)
-            selected = filtering.mask(table, spec)
+            selected, whole = filtering.mask(table, spec), WholeFile(as_read, table)
             table = variables.for_fitting(filtering.filtered(table, selected), spec, self.name)
-            self._tables[job] = _Held(table, fingerprint, snapshot, selected)
+            self._tables[job] = _Held(table, fingerprint, snapshot, selected, whole)
         return self._tables[job]
 
     def _workspace(self, request: Request, record: Record | None) -> Workspace:

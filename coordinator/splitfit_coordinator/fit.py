@@ -14,8 +14,10 @@ from splitfit_coordinator.methods import caveats, table
 from splitfit_coordinator.methods.admm import plan
 from splitfit_coordinator.setup import bases, cells, design, formula_cells, means, moments, shares
 from splitfit_coordinator.setup.agreement import agree
+from splitfit_coordinator.setup.guards import Guards
 from splitfit_core.arrays import Arrays
 from splitfit_core.columns.coding import Coding, Description, quoted
+from splitfit_core.columns.guarding import without_verdicts
 from splitfit_core.errors import InputError
 from splitfit_core.job.rounds import Answer, Envelope, Query
 from splitfit_core.job.spec import FitSpec
@@ -42,6 +44,9 @@ class Fit(Struct):
     """The sites that keep back the histograms of held-out scores, and each one's limit on cells."""
     withheld: tuple[str, ...] = ()
     """Warnings of what the sites' policies keep out of the job."""
+    guards: Guards | None = None
+    held_up: Query | None = None
+    """What is to be asked once the guards' open round has passed it."""
 
     @staticmethod
     def begin(
@@ -50,6 +55,7 @@ class Fit(Struct):
         """`round` is the one that collected the descriptions. `start` is a network's weights."""
         revision = min(site.revision for site in descriptions.values())
         fit = Fit(spec, tuple(sorted(descriptions)), round, revision=revision)
+        fit.guards = Guards.of(spec, cells.limit_of(descriptions), descriptions.values())
         if not table.HALVES[spec.method].standardised:
             fit._start(spec, descriptions)
             if spec.start:
@@ -107,6 +113,12 @@ class Fit(Struct):
         asked, method = self.queries.pop(round), self.method
         if self.answered:
             self.answered |= dict.fromkeys(asked.sites or self.sites, round)
+        if self.guards is not None:
+            held_up, self.held_up = self.held_up, None
+            asked = held_up or replace(asked, arrays=without_verdicts(asked.arrays))
+            if held_up is not None and not self.guards.hear(held_up, sums):
+                self._open([held_up])
+                return None
         if asked.step == "cells":
             coding, self.withheld = formula_cells.cleared(self.spec, asked.coding, sums)
             settled = not sums["waiting"] and coding.width == asked.coding.width
@@ -115,6 +127,9 @@ class Fit(Struct):
             if not (settled and all(each.name in sums for each in asked.reply.fields)):
                 self._open([asked])
                 return None
+            if self.guards is not None:
+                # A site that had doubts of a row would be waiting.
+                self.guards.passed = coding.digest
         if asked.step == "means":
             self._open([self._once_filled(means.filled(asked.coding, sums))])
             return None
@@ -164,3 +179,6 @@ class Fit(Struct):
         for query in queries:
             self.round += 1
             self.queries[self.round] = query
+            if self.guards is not None:
+                self.held_up = query if self.guards.holds_up(query) else None
+                self.queries[self.round] = self.guards.asking(query)

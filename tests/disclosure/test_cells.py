@@ -86,7 +86,7 @@ def judged(request, monkeypatch):
     if request.param == "beside the first release":
         begin = Fit.begin
 
-        def with_an_old_site(spec, descriptions, round):
+        def with_an_old_site(spec, descriptions, round, *_):
             return begin(spec, descriptions | {"c": descriptions["c"].for_revision(0)}, round)
 
         monkeypatch.setattr(Fit, "begin", with_an_old_site)

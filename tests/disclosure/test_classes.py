@@ -1,6 +1,7 @@
 """Everything that a site sends has a class, and the site goes by its own table of them."""
 
 from collections import defaultdict
+from contextlib import closing
 from dataclasses import replace as with_changes
 
 import numpy as np
@@ -9,6 +10,7 @@ from msgspec.structs import replace
 
 import state_samples as samples
 from churning import simulated, tables_of
+from payroll import Sites, payroll
 from pooled import generate
 from splitfit.engines.inprocess import run_on
 from splitfit.inputs.options import spec_of
@@ -64,12 +66,16 @@ def run(folder, name, policy=ONE_OWNER, change=lambda query: query, seen=lambda 
     return run_on(JOBS[name].spec, sites, lambda _: None)
 
 
-def test_every_method_sends_just_what_has_a_class(folder):
+def test_every_method_sends_just_what_has_a_class(folder, opened):
     fields, envelopes = defaultdict(set), set()
 
     def fields_of(query, method):
-        step = HALVES[method].steps[query.step]
-        fields[step.place] |= {each.name.split("/")[-1] for each in query.reply.fields}
+        names = {each.name.split("/")[-1] for each in query.reply.fields}
+        *checks, step = (HALVES[method].steps[name] for name in query.step.split("+"))
+        for check in checks:
+            fields[check.place] |= names.intersection(check.fields)
+            names.difference_update(check.fields)
+        fields[step.place] |= names
         return step.place
 
     def seen(request, record):
@@ -84,6 +90,11 @@ def test_every_method_sends_just_what_has_a_class(folder):
     for loss in ("logistic", "poisson", "gamma"):
         simulation = simulated(tables_of(generate(0, loss, 100, 2), 5), loss=loss, sandwich=True)
         simulation.run(lambda plan, _: fields_of(plan.query, "fleet"))
+    with closing(Sites(payroll(), folder)) as remembering:
+        for where in (None, "age >= 18"):
+            remembering.run("salary", features=["age"], where=where)
+    for sums in (sums for step, sums in opened if step == "row_sets"):
+        fields["..guards.row_sets:answer"] |= set(sums)
     assert {job.spec.method for job in JOBS.values()} | {"fleet"} == set(HALVES)
     steps = {step.place: step for half in HALVES.values() for step in half.steps.values()}
     # A path's chains are fits, so any of a fit's fields may be among them.

@@ -66,18 +66,20 @@ def on_agents(sites, folder, policy=None):
         ready.set()
         finished.wait()
 
-    async def agent(site, token):
+    async def agent(site, authority):
+        # A folder that was used before is started again.
+        joining = {"coordinator": authority.address}
+        if not (folder / site).exists():
+            joining = {"token": authority.invite(site, "agent")}
         try:
-            await splitfit.serve(
-                folder / site, files[site], token=token, device="cpu", policy=policy
-            )
+            await splitfit.serve(folder / site, files[site], device="cpu", policy=policy, **joining)
         except Exception as error:
             errors.append(error)
             ready.set()
 
     async def serve():
         async with running_coordinator(state, "127.0.0.1:0") as coordinator:
-            agents = [agent(site, coordinator.authority.invite(site, "agent")) for site in sites]
+            agents = [agent(site, coordinator.authority) for site in sites]
             await beside_agents(coordinator, agents, wait)
 
     thread = threading.Thread(target=lambda: asyncio.run(serve()), daemon=True)

@@ -18,6 +18,7 @@ from splitfit_agent.storage.audit import Audit
 from splitfit_agent.storage.journal import open_journal
 from splitfit_agent.storage.ledger import Ledger
 from splitfit_agent.storage.records import Records
+from splitfit_agent.storage.row_memory import RowMemory
 from splitfit_state.folder import locked
 
 if TYPE_CHECKING:
@@ -55,7 +56,11 @@ async def run_agent(
             identity = Identity.load(folder, "agent")
         if open_table is None:
             choose_device(device)
-        with closing(open_journal(folder)) as journal, closing(Ledger(folder)) as ledger:
+        with (
+            closing(open_journal(folder)) as journal,
+            closing(Ledger(folder)) as ledger,
+            closing(RowMemory(folder)) as memory,
+        ):
             records, audit = Records(journal), Audit(journal)
             if token is not None:
                 identity = await Identity.join(token, folder, "agent", address=coordinator)
@@ -68,7 +73,7 @@ async def run_agent(
 
                 log.info("computing on %s", choose_device(device))
                 data = table if open_table is None else open_table()
-                return Site(identity.name, data, device, policy, ledger, installed)
+                return Site(identity.name, data, device, policy, ledger, installed, memory=memory)
 
             site = LateSite(identity.name, policy, build)
             client = Client(SiteProtocol(site, records, identity, audit), identity, thread)

@@ -13,6 +13,7 @@ from splitfit_agent.policy import Policy
 from splitfit_agent.site import Site
 from splitfit_agent.storage.journal import open_journal
 from splitfit_agent.storage.ledger import Ledger
+from splitfit_agent.storage.row_memory import RowMemory
 from splitfit_agent.tables.table import Table
 from splitfit_core.errors import SplitfitError
 from splitfit_core.fleet.check_ins import LONGEST_DETAIL, Ask
@@ -38,7 +39,8 @@ class DeviceWorker:
         with ExitStack() as opening:
             journal = opening.enter_context(closing(open_journal(folder)))
             ledger = opening.enter_context(closing(Ledger(folder)))
-            site = Site(identity.name, table, chosen.name, policy, ledger, installed)
+            memory = opening.enter_context(closing(RowMemory(folder)))
+            site = Site(identity.name, table, chosen.name, policy, ledger, installed, memory=memory)
             self._device = Device(site, identity, journal)
             self._open = opening.pop_all()
 

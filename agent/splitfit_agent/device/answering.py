@@ -5,14 +5,12 @@ import time
 from collections.abc import Collection
 from typing import Protocol
 
-from google.protobuf.json_format import MessageToDict
-
 from splitfit_agent.device.forgetting import forget_all_but
 from splitfit_agent.device.pulls import FORMAT, DeviceRecord, DeviceRecords, Joined, Pull
 from splitfit_agent.masking.sealing import check_keepers, mask
 from splitfit_agent.membership.identity import Identity
 from splitfit_agent.policy import Policy, PolicyError
-from splitfit_agent.storage.audit import Audit, Entry
+from splitfit_agent.storage.audit import Audit, Entry, options_of
 from splitfit_core.arrays import digest, to_runs, without_defaults
 from splitfit_core.columns.coding import Description
 from splitfit_core.errors import NoColumnError, NoRowsError, SplitfitError
@@ -197,8 +195,7 @@ def _entry(sweep: Sweep, reply: Reply) -> Entry:
         sent = "masked reply" if reply.seals.whole else "masked change"
         detail = f"{query.step}: {' '.join(fields)}"
     # A device may join at any sweep, so each entry says whose job it is.
-    spec = to_message(sweep.spec, structs_pb2.FitSpec)
-    options = MessageToDict(spec, preserving_proto_field_name=True)
+    options = options_of(to_message(sweep.spec, structs_pb2.FitSpec))
     keepers, size = tuple(key.keeper for key in sweep.keepers), sum(map(len, to_runs(reply)))
     when = time.time(), sweep.job, sweep.number, 0
     return Entry(*when, sent, size, detail, sweep.analyst, keepers, options)

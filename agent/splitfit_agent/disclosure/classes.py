@@ -1,7 +1,7 @@
 """The classes of what a site sends. A policy allows by class, and what has none stays."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from splitfit_agent.policy import Policy, PolicyError
 from splitfit_core.columns.coding import Description
@@ -106,6 +106,10 @@ class SiteStep:
     """Arrays of a request that put something of another class into the same fields."""
     chains: bool = False
     """Fields and arrays may have the prefix of one of a path's chains."""
+
+    def after(self, check: "SiteStep") -> "SiteStep":
+        """With the fields of a check that is made in the same round."""
+        return replace(self, fields={**check.fields, **self.fields})
 
     def check_query(self, query: Query, policy: Policy) -> None:
         for each in query.reply.fields:

@@ -74,6 +74,20 @@ KEYS: dict[str, Sentence] = {
         "The rule on columns holds for a sparse (LIBSVM) file too.",
     ),
     "allow_curvature": _either("Exact Hessians may be summed.", "No exact Hessian is summed."),
+    "allow_filters": _either(
+        "--where and --by may choose rows. Within min_level_rows they may not keep or remove just "
+        "a few, nor differ by a few from an earlier job. A longer chain of jobs can still do so.",
+        "--where and --by are refused.",
+    ),
+    "allow_formulas": _either(
+        "--formula may compute columns. Unless min_level_rows is 1, no row may have a leverage "
+        "above 0.9, and the rows that a term leaves out count as a filter's.",
+        "--formula is refused.",
+    ),
+    "allow_site_effects": _either(
+        "--site-effects may show this site's own mean of the target, and its sum of each column.",
+        "--site-effects is refused.",
+    ),
     "allow_unmasked": _either(
         "A job may ask for replies with no mask, and the coordinator then reads this site's own.",
         "Every reply is masked, so the coordinator reads only the sum.",

@@ -30,6 +30,7 @@ from splitfit_agent.disclosure.classes import (
     SiteStep,
     classed,
 )
+from splitfit_core.columns import guarding
 from splitfit_core.job import privacy
 from splitfit_core.libraries import require
 
@@ -75,7 +76,20 @@ _CELLS = SiteStep(
     | {"rough_weights": MOMENTS, "waiting": COUNTS, **_MEANS.fields, **_MOMENTS.fields}
     | {**_CENTRES.fields},
 )
+# A method that has these is held to the limits on filters and formulas. `guards` answers them.
+_ROW_SETS = {
+    guarding.ROW_SETS: SiteStep(
+        "..guards.row_sets:answer",
+        classed(COUNTS, "rows_kept", "rows_removed", "near", "comparisons", "rows_apart"),
+    )
+}
+_GUARDS = _ROW_SETS | {
+    guarding.LEVERAGE: SiteStep(
+        "..guards.leverage:answer", {"high_leverage": COUNTS, "ordinary_products": CURVATURE}
+    )
+}
 _SET_UP = {
+    **_GUARDS,
     "cells": _CELLS,
     "means": _MEANS,
     **_BASES,
@@ -176,6 +190,7 @@ _SUMMARY = SiteStep(
     classed(COUNTS, "rows", "values", "counts") | classed(MOMENTS, "sums", "squares"),
 )
 _FLEET = {
+    **_GUARDS,
     "cells": _CELLS,
     "means": _MEANS,
     **_BASES,
@@ -207,6 +222,7 @@ HALVES = {
     "fleet": SiteHalf(_FLEET),
     "covariance": SiteHalf(
         {
+            **_ROW_SETS,
             "cells": _CELLS,
             "moments": _MOMENTS,
             "gram": SiteStep(".covariance.steps:answer", {"gram": CURVATURE}),
@@ -220,7 +236,7 @@ HALVES = {
     "network": SiteHalf(_NETWORK, ".network.steps:describe"),
     "private-network": SiteHalf(_PRIVATE_NETWORK, ".network.private.steps:describe"),
     "describe": SiteHalf(
-        {"summary_cells": _SUMMARY_CELLS, "summary": _SUMMARY},
+        _ROW_SETS | {"summary_cells": _SUMMARY_CELLS, "summary": _SUMMARY},
         ".summary.steps:describe",
         describe_alone=".summary.steps:describe_alone",
     ),

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from splitfit_agent.disclosure.cells import sent_counts, sent_spreads, weight_sums
 from splitfit_agent.setup import bases, means, moments
 from splitfit_agent.setup.formulas import cells as formula_cells
+from splitfit_agent.setup.formulas.leverage import standing_out
 from splitfit_agent.setup.workspace import Workspace
 from splitfit_core.arrays import Arrays
 from splitfit_core.columns.clearance import few_rows_count
@@ -40,6 +41,8 @@ def answer(workspace: Workspace, request: Request, state: Arrays) -> tuple[Array
     )
     # Rows of a class that nobody named cannot be coded until the verdict.
     waits = classes[-1] or few_rows_count(weights, limit) or any(0 < n < limit for n in counts)
+    if not waits and workspace.spec.derives_columns and ("sums" in reply or "basis_sums" in reply):
+        waits = standing_out(workspace).any()
     values = {
         "spreads": sent_spreads(numbers, limit, width // 2),
         "role_spreads": sent_spreads(roles, limit, shapes["role_spreads"][1] // 2),

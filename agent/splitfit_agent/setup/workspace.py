@@ -47,6 +47,8 @@ class Workspace:
         """False for a job that the first release began here, which must keep its rows."""
         self.selected: Mask | None = None
         """Which of the file's rows are in `table`, if the job has a filter."""
+        self.admit: Callable[[Sequence[Mask]], list[bool]] = lambda sets: [True] * len(sets)
+        """For sets of `table`'s rows that a step picks: which are not near an earlier job's."""
         self.cache: dict[str, Any] = {}
         """For a method's own matrices. It is empty after a restart."""
         self._rows: Rows | None = None
@@ -108,7 +110,6 @@ class Workspace:
         return with_thresholds(problem, design) if problem.rule.ordered else problem
 
 
-Step = Callable[
-    [Workspace, Request, Arrays], tuple[Arrays, Arrays] | tuple[Arrays, Arrays, Sequence[Envelope]]
-]
+Taken = tuple[Arrays, Arrays] | tuple[Arrays, Arrays, Sequence[Envelope]]
+Step = Callable[[Workspace, Request, Arrays], Taken]
 """From the site's state: its new state, its reply's values, and any envelopes to other sites."""

@@ -9,8 +9,13 @@ from google.protobuf.json_format import MessageToDict
 from msgspec import Struct
 
 from splitfit_agent.storage.record import Record
+from splitfit_core.errors import SplitfitError
+from splitfit_core.language.expression import Expression
+from splitfit_core.language.formula import Formula
+from splitfit_proto.messages import structs_pb2
 from splitfit_proto.messages.stream_pb2 import FromSite, ToSite
 from splitfit_proto.transport.requests import IncomingRequest
+from splitfit_proto.transport.structs import from_message
 from splitfit_state.database import Database
 
 
@@ -49,6 +54,18 @@ class Audit:
                 yield msgspec.json.decode(text, type=Entry)
 
 
+def options_of(spec: structs_pb2.FitSpec) -> dict[str, object]:
+    """A filter and a formula are shown as the text of the very trees that the site was sent."""
+    options: dict[str, object] = MessageToDict(spec, preserving_proto_field_name=True)
+    for name, kind in (("where", Expression), ("formula", Formula)):
+        if name in options:
+            try:
+                options[name] = str(from_message(getattr(spec, name), kind))
+            except (SplitfitError, ValueError, msgspec.ValidationError):
+                options[name] = "(not valid)"
+    return options
+
+
 def entry_of(
     asked: ToSite, last: FromSite, size: int, latest: IncomingRequest | None, record: Record | None
 ) -> Entry:
@@ -63,7 +80,7 @@ def entry_of(
         envelopes = (f"letter to {envelope.recipient}" for envelope in last.letters)
         detail = f"{head.step}: {' '.join([*fields, *envelopes])}"
     opens = asked.HasField("describe")
-    options = MessageToDict(describe.spec, preserving_proto_field_name=True) if opens else {}
+    options = options_of(describe.spec) if opens else {}
     sites = tuple(describe.sites or asked.reveal.survivors or asked.request.asked)
     when = time.time(), asked.job, asked.round, asked.attempt
     return Entry(*when, sent, size, detail, describe.analyst, sites, options)

@@ -91,6 +91,10 @@ class SparseTable(Table):
         return _MARK + to_bytes(_Stored(self.labels.to_bytes(), self.span, self.allowed, parts))
 
     @property
+    def matrix(self) -> Matrix:
+        return self._matrix
+
+    @property
     def width(self) -> int:
         return 1 + (self.span.count if self.allowed is None else len(self.allowed))
 

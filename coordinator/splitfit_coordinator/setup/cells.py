@@ -131,9 +131,9 @@ def _refuse_rare_roles(spec: FitSpec, sums: Arrays, limit: int) -> None:
     roles = _roles(spec)
     for (role, name), rare in zip(roles.items(), is_rare(sums["role_spreads"], limit), strict=True):
         if rare:
-            raise _refusal(f'under {limit} rows differ from the rest in the {role} "{name}"')
+            raise refusal(f'under {limit} rows differ from the rest in the {role} "{name}"')
     if few_rows_count(sums["rough_weights"], limit):
-        raise _refusal(
+        raise refusal(
             f'under {limit} rows have nearly all of the weights "{spec.weights or spec.trials}"'
         )
 
@@ -174,7 +174,7 @@ def _common_classes(
     common = tuple(name for name in coding.all_classes if name not in rare)
     sides = [{*coding.negative}, {*coding.positive}] if coding.positive else []
     if len(common) < 2 or not all(side.intersection(common) for side in sides):
-        raise _refusal(f'the target "{spec.target}" needs two classes of {limit} rows or more')
+        raise refusal(f'the target "{spec.target}" needs two classes of {limit} rows or more')
     notes = []
     if named := [name for name in coding.positive if name in rare]:
         notes.append(f"--positive names {quoted(named)}, which under {limit} rows have, if any.")
@@ -194,5 +194,5 @@ def _common_classes(
     return coding, clearance, notes
 
 
-def _refusal(reason: str) -> InputError:
-    return InputError(f'a site\'s policy refuses, by the rule "min_level_rows": {reason}.')
+def refusal(reason: str, rule: str = "min_level_rows") -> InputError:
+    return InputError(f'a site\'s policy refuses, by the rule "{rule}": {reason}.')

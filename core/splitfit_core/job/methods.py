@@ -65,6 +65,8 @@ class Method:
     """`installed` names a network, which the rule "models" must allow."""
     splits_columns: bool = False
     """Each site has only some of the columns that the job names."""
+    sums_by_column: bool = False
+    """A row that lacks a value is left out of that column's sums alone."""
     groups: Callable[[Options, Sites, int], list[Sites]] = lambda spec, sites, round: [sites]
     """The sets of sites whose replies may be summed in a round."""
     pairs_all_sites: bool = False
@@ -166,6 +168,7 @@ METHODS = {
     "private-network": replace(_NETWORK, conflicts=pairings.of_private_network, private=True),
     "describe": Method(
         title="summary of the columns",
+        sums_by_column=True,
         only=Clause((*_COLUMNS, "categorical"), "a summary"),
         own=Clause(("by",), "--by is for splitfit describe"),
     ),

@@ -44,6 +44,20 @@ class FitSpec(Options, frozen=True):
         return METHODS[self.method].pairs_all_sites or self.samples
 
     @property
+    def selects_rows(self) -> bool:
+        """Whether more than a missing value can leave a row out of a sum."""
+        return bool(self.where or self.by or (self.formula and self.formula.selects_rows))
+
+    @property
+    def derives_columns(self) -> bool:
+        return self.formula is not None or self.site_effects
+
+    @property
+    def has_plain_design(self) -> bool:
+        """Whether a job with no formula could have the same columns."""
+        return not self.site_effects and (self.formula is None or self.formula.is_plain)
+
+    @property
     def start(self) -> str:
         """The digest of the weights that must come with the job, if any must."""
         return self.training.start if self.training else ""

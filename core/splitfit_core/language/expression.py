@@ -126,6 +126,18 @@ class Expression(Struct, frozen=True, forbid_unknown_fields=True):
         return self.nodes[0].text if [node.op for node in self.nodes] == ["column"] else None
 
     @property
+    def keeps_gaps(self) -> bool:
+        """Whether it has no value in any row that lacks one of its columns.
+
+        If not, it can choose among such rows, as `chol > 0 | id != 7` does.
+        """
+        return not any(
+            node.op in ("&", "|", "is.na", "in")
+            or (node.op == "^" and not (before.op == "number" and before.number))
+            for before, node in zip(self.nodes, self.nodes[1:], strict=False)
+        )
+
+    @property
     def kind(self) -> Kind:
         return self.fold(_checked).kind
 

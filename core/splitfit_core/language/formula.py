@@ -93,6 +93,24 @@ class Formula(Struct, frozen=True, forbid_unknown_fields=True):
         return tuple(dict.fromkeys(found))
 
     @property
+    def selects_rows(self) -> bool:
+        """Whether it can leave out other rows than just those that lack one of its columns."""
+        return not all(each.function != "cut" and each.of.keeps_gaps for each in self._variables)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it only adds and takes away columns, as they are or as factors."""
+        adding = {"variable", ".", "0", "1", "(", "+", "-", "negative"}
+        return adding.issuperset(step.op for step in self.steps) and all(
+            each.of.column is not None and each.function in ("", "factor")
+            for each in self._variables
+        )
+
+    @property
+    def _variables(self) -> list[Variable]:
+        return [Variable(self.response), *(step.variable for step in self.steps if step.variable)]
+
+    @property
     def has_dot(self) -> bool:
         return any(step.op == "." for step in self.steps)
 

@@ -8,6 +8,7 @@ from splitfit_coordinator.methods.fleet import columns, least_squares, products
 from splitfit_coordinator.methods.fleet.newton import MOST_SWEEPS, Newton
 from splitfit_coordinator.methods.fleet.standing import Standing, unheard
 from splitfit_coordinator.setup import bases, cells, design, formula_cells, means
+from splitfit_coordinator.setup.guards import Guards
 from splitfit_core.columns.coding import Coding
 from splitfit_core.fleet.sweeps import FEWEST_DEVICES, Plan, Tally
 from splitfit_core.job.losses import LOSSES
@@ -30,6 +31,7 @@ class Fleet(Struct, tag=True):
     gatherings: int = 0
     standing: Standing | None = None
     awaits_all: bool = False
+    guards: Guards | None = None
 
     @staticmethod
     def begin(spec: FitSpec, described: columns.Described) -> "Fleet":
@@ -38,19 +40,32 @@ class Fleet(Struct, tag=True):
         warnings += tuple(design.warnings(spec, coding))
         counting = _counting(spec, coding, described)
         awaits_all = columns.could_miss_a_class(coding, described, spec.coverage)
-        return Fleet(spec, counting or _measuring(spec, coding), warnings, awaits_all=awaits_all)
+        guards = Guards.of(spec, columns.cell_limit(described), (each for each, _ in described))
+        first = counting or _measuring(spec, coding)
+        return Fleet(spec, first, warnings, awaits_all=awaits_all, guards=guards)
 
     @property
     def plan(self) -> Plan:
         pulls, gathers = tuple(each.name for each in self.set_up.reply.fields), self.gatherings > 0
         plan = self.newton.plan if self.newton else Plan(self.set_up, pulls, not gathers, gathers)
+        if self.guards is not None and plan.query is not None:
+            query = self.guards.asking(plan.query)
+            fields = tuple(each.name for each in query.reply.fields)
+            plan = Plan(query, fields) if self._held_up else replace(plan, query=query)
         return replace(plan, awaits_all=True) if self.awaits_all else plan
+
+    @property
+    def _held_up(self) -> bool:
+        return self.guards is not None and not self.newton and self.guards.holds_up(self.set_up)
 
     def advance(self, tally: Tally) -> Progress:
         spec, asked = self.spec, self.set_up
         step = "pull" if self.newton else asked.step
         progress = Progress(round=tally.sweep, step=step, primal_residual=0.0, dual_residual=0.0)
-        if self.newton is not None and tally.overflowed:
+        if self.guards is not None and self._held_up:
+            progress = replace(progress, step=self.guards.asking(asked).step)
+            self.guards.hear(asked, tally.sums)
+        elif self.newton is not None and tally.overflowed:
             self.newton.back_off()
         elif self.newton is not None:
             progress, standing = self.newton.advance(tally)
