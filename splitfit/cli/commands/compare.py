@@ -34,8 +34,8 @@ def compare(
     last = found.steps[-1]
     heading = "model", "residual df", "deviance", "AIC", "df", str(last.test), "p"
     formulas = [(step.model, step.formula) for step in found.steps]
-    tables = [*formulas, ("rows", str(last.rows))], [heading, *map(_row, found.steps)]
-    print(*map(aligned, tables), sep="\n\n")
+    print(aligned([*formulas, ("rows", str(last.rows))]), end="\n\n")
+    print(aligned([heading, *map(_row, found.steps)]))
 
 
 def _row(step: "Step") -> list[str]:

@@ -18,11 +18,11 @@ def deviance(problem: Problem, sums: Arrays) -> float | None:
     if spec.offset:
         return None
     if spec.loss in ("logistic", "probit"):
-        loss = special.entr(mean) + special.entr(1 - mean)
+        loss = float(special.entr(mean) + special.entr(1 - mean))
     elif spec.loss == "poisson":
-        loss = mean + special.entr(mean)
+        loss = mean + float(special.entr(mean))
     elif spec.loss == "gamma":
-        loss = math.log(mean) - sums["log_targets"]
+        loss = math.log(mean) - float(sums["log_targets"])
     else:
         return None
-    return 2 * problem.total_weight * float(loss - sums["least_loss"])
+    return 2 * problem.total_weight * (loss - float(sums["least_loss"]))
