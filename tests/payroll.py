@@ -49,14 +49,21 @@ class Sites:
             memory = self.memories[-1] if folder else None
             self.sites.append(Site(name, table, "cpu", policy, memory=memory))
 
-    def run(self, target=None, **options):
+    def run(self, target=None, between=lambda fit, job: None, **options):
+        """`between` is called before each round."""
         if options.get("method") in ("describe", "covariance"):
             options["features"] = tuple(options.get("features", ()))
             spec = FitSpec(target="", **parsed({k: v for k, v in options.items() if v}))
         else:
             spec = spec_of(target, options)
-        with mock.patch("splitfit.engines.rounds._JOB", secrets.token_hex(6)):
-            return run_on(spec, self.sites, lambda _: None)
+        job = secrets.token_hex(6)
+
+        def next_round(fit):
+            between(fit, job)
+            return min(fit.queries)
+
+        with mock.patch("splitfit.engines.rounds._JOB", job):
+            return run_on(spec, self.sites, lambda _: None, next_round)
 
     def close(self):
         for memory in self.memories:

@@ -17,6 +17,8 @@ from splitfit_agent.storage import row_memory
 from splitfit_agent.storage.row_memory import RowMemory, RowSet, UsedRows
 from splitfit_agent.tables.sparse_table import SparseTable
 from splitfit_agent.tables.table import Table
+from splitfit_coordinator.fit import Fit
+from splitfit_core.arrays import from_bytes, to_bytes
 from splitfit_core.errors import InputError, SplitfitError
 from study.harness import on_agents
 
@@ -148,6 +150,41 @@ def test_a_refused_job_is_not_held_against_the_next(sites):
     with pytest.raises(InputError, match=REMOVES):
         sites.run(**AGE, where="id != 0 and id != 1")
     sites.run(**AGE, where="id > 2")
+
+
+@pytest.mark.parametrize("filters", [(None, "age >= 18"), ("age >= 18", None)])
+def test_with_site_effects_a_pair_is_judged_on_each_sites_own_rows(sites, filters):
+    first, second = filters
+    sites.run(**AGE, where=second)
+    sites.run(**AGE, where=first, site_effects=True)
+    sites.run("salary", features=["chol"], where=first, site_effects=True)
+    with pytest.raises(InputError, match=f'site "c".*{REPEATS}'):
+        sites.run(**AGE, where=second, site_effects=True)
+
+
+def test_of_two_jobs_that_are_counted_together_only_one_goes_on(sites):
+    def overtake(fit, job):
+        if fit.queries[fit.round].step == "cells":
+            sites.run(**AGE, where="age >= 40")
+
+    with pytest.raises(InputError, match=REPEATS):
+        sites.run(**AGE, where="age >= 40 and age < 97", between=overtake)
+
+
+def test_the_checks_go_on_from_a_checkpoint_and_from_empty_caches(sites, opened):
+    def restart(fit, job):
+        stored = from_bytes(to_bytes(fit), Fit)
+        fit.guards, fit.held_up, fit.queries = stored.guards, stored.held_up, stored.queries
+        for site in sites.sites:
+            site.forget(job)
+
+    sites.run(**AGE)
+    job = {"formula": "salary ~ age + I(id < 50 | id == 200)", "where": "age >= 18"}
+    expected = sites.run(**job).coefficients
+    opened.clear()
+    assert sites.run(**job, between=restart).coefficients == expected
+    steps = [step for step, _ in opened]
+    assert (steps.count("row_sets"), steps.count("leverage+moments")) == (2, 2)
 
 
 def test_a_strict_site_goes_by_its_own_rows(tmp_path):

@@ -22,6 +22,7 @@ from splitfit_agent.tables.column import Mask
 from splitfit_core.arrays import Arrays
 from splitfit_core.columns import guarding
 from splitfit_core.job.rounds import Request
+from splitfit_core.job.spec import FitSpec
 from splitfit_core.job.sums import Words
 
 Hashes = Callable[[tuple[str, ...]], Words]
@@ -41,8 +42,9 @@ def used_rows(
 ) -> UsedRows:
     masks = {"": selection.kept, **selection.groups}
     sets = {name: _row_set(rows, selection, hashes(header)) for name, rows in masks.items()}
-    by_column = selection.present is not None
-    return UsedRows(request.job, header, selection.columns, by_column, request.spec.by, sets)
+    spec, by_column = request.spec, selection.present is not None
+    columns = selection.columns
+    return UsedRows(request.job, header, columns, by_column, spec.by, sets, _site_filter(spec))
 
 
 def distances(
@@ -109,6 +111,20 @@ def judge(selection: Selection, apart: dict[str, int], verdicts: Arrays, policy:
             raise PolicyError.of(rule, guarding.nearly_repeats(limit))
 
 
+def judge_site_effects(
+    spec: FitSpec, selection: Selection, earlier: list[UsedRows], hashes: Hashes, limit: int
+) -> None:
+    """Two such jobs each show this site's own sums, in which no other site's rows hide anyone."""
+    for used in earlier:
+        if used.site_filter not in (None, _site_filter(spec)):
+            own = (
+                sketch(hashes(used.header)[rows]) for rows in (selection.kept, selection.removed)
+            )
+            if any(0 < rows_apart(each, used.sets[""].rows) < limit for each in own):
+                reason = f"with --site-effects, at this site alone {guarding.nearly_repeats(limit)}"
+                raise PolicyError.of("min_level_rows", reason)
+
+
 def are_far(masks: list[Mask], earlier: list[UsedRows], hashes: Hashes, limit: int) -> list[bool]:
     """Whether each set is the same as every earlier one, or else far from it."""
 
@@ -128,6 +144,11 @@ def picked(job: str, masks: list[Mask], header: tuple[str, ...], hashes: Hashes)
     sketches = (sketch(hashes(header)[rows]) for rows in masks)
     sets = {f"{_PICKED}{place}": RowSet(each) for place, each in enumerate(sketches)}
     return UsedRows(job, header, (), False, "", sets)
+
+
+def _site_filter(spec: FitSpec) -> str | None:
+    selecting = spec.formula if spec.formula and spec.formula.selects_rows else None
+    return f"{spec.where}; {selecting}" if spec.site_effects else None
 
 
 def _row_set(rows: Mask, selection: Selection, hashes: Words) -> RowSet:

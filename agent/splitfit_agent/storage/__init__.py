@@ -1,1 +1,1 @@
-"""What an agent keeps on disk: its open jobs, its audit and its privacy ledger."""
+"""What an agent keeps on disk: its open jobs, its audit, its ledger and its jobs' rows."""

@@ -49,6 +49,8 @@ class UsedRows(Struct, frozen=True):
     by: str
     sets: dict[str, RowSet]
     """All of the job's rows under "", and each group's under its level."""
+    site_filter: str | None = None
+    """If the job showed this site's own sums, the text of whatever chose its rows."""
 
 
 class RowMemory:

@@ -17,6 +17,8 @@ from splitfit_core.text import printable
 if TYPE_CHECKING:
     from splitfit_agent.storage.audit import Entry
 
+_LONGEST_MODEL = 200
+
 
 def audit(
     state: State = None,
@@ -52,5 +54,7 @@ def _line(entry: "Entry") -> str:
     parts += [f"sent {entry.sent}, {entry.size:,} bytes", entry.detail]
     for name in ("analyst", "sites", "options"):
         if value := getattr(entry, name):
+            if name == "options" and len(model := str(value.get("model", ""))) > _LONGEST_MODEL:
+                value = value | {"model": f"{model[:_LONGEST_MODEL]}... (--json has it all)"}
             parts.append(f"{name} {json.dumps(value, ensure_ascii=False)}")
     return "  ".join(filter(None, parts))
