@@ -158,6 +158,7 @@ def test_a_fleet_is_held_to_the_same_limits_and_its_devices_remember(tmp_path):
         adults = rows[rows.age >= 18]
         expected = smf.ols("salary ~ np.sqrt(dose) + np.log(age)", adults).fit().params
         assert list(model.coefficients.values()) == pytest.approx(list(expected[1:]), rel=1e-6)
+        assert run(formula="salary ~ ns(age, df = 2) + chol", missing="mean").fit.rows == len(rows)
         for options, words in (
             ({"formula": PEAK}, STANDS_OUT),
             ({"formula": "salary ~ age", "where": "age < 97"}, "removes under 3"),

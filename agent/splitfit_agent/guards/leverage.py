@@ -61,16 +61,19 @@ def _shares(workspace: Workspace, design: Design) -> Array:
     """Of each row's weight, in the Gram matrix that is sent.
 
     They are secret and uneven, or the fit's own Hessian less this matrix would be the rows that
-    were left out. The table fixes them, so that asking again shows nothing new.
+    were left out. The table fixes them, so that asking again shows nothing new. A device draws
+    them for each design, or two sums of the same products could differ by just one device.
     """
-    if workspace.spec.has_plain_design:
+    spec, sent = workspace.spec, np.ones(len(design.weights), bool)
+    if spec.has_plain_design and not spec.fleet:
         # A fit with no formula opens this very matrix.
-        return np.ones(len(design.weights))
-    ordinary = ordinary_rows(design, standing_out(workspace))
-    # The products of a handful of rows come near to showing them.
-    ordinary &= 2 * np.count_nonzero(ordinary) >= workspace.policy.min_rows
-    random = np.random.default_rng(list(workspace.table.fingerprint()))
-    return ordinary * random.uniform(_LEAST_SHARE, 1.0, len(ordinary))
+        return sent.astype(float)
+    if not spec.has_plain_design:
+        sent = ordinary_rows(design, standing_out(workspace))
+        # The products of a handful of rows come near to showing them.
+        sent &= 2 * np.count_nonzero(sent) >= workspace.policy.min_rows
+    seed = workspace.table.fingerprint() + (workspace.coding.digest if spec.fleet else b"")
+    return sent * np.random.default_rng(list(seed)).uniform(_LEAST_SHARE, 1.0, len(sent))
 
 
 def _products(design: Design, shares: Array) -> NDArray[Any]:

@@ -76,7 +76,8 @@ class Guards(Struct):
         elif doubts:
             raise leverage.refused(coding, curvature=self.curvature)
         if not doubts:
-            self.passed = coding.digest
+            designs = np.array(self.verdicts.get(guarding.DESIGNS, 0.0) + 1)
+            self.passed, self.verdicts = coding.digest, self.verdicts | {guarding.DESIGNS: designs}
         return not doubts and self._carries(query)
 
     def _carries(self, query: Query) -> bool:

@@ -22,6 +22,8 @@ FILTERS = f"{_VERDICT}filters"
 FAR = f"{_VERDICT}far"
 """Which slots of the comparisons with earlier jobs reached the limit."""
 GRAM = f"{_VERDICT}gram"
+DESIGNS = f"{_VERDICT}designs"
+"""How many have passed. Keepers open no sum twice, and each design's has weights of its own."""
 
 STANDS_OUT = (
     f"the formula or --site-effects may give one row a leverage above {MOST_LEVERAGE}, so that the "
