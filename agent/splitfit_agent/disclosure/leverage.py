@@ -40,7 +40,7 @@ class Design:
 
     @property
     def width(self) -> int:
-        return 1 + self.x.shape[1] + self.more.shape[1]
+        return 1 + int(self.x.shape[1]) + self.more.shape[1]
 
 
 def leverages(design: Design, shares: Array | float = 1.0, pooled: Array | None = None) -> Array:
@@ -59,7 +59,7 @@ def leverages(design: Design, shares: Array | float = 1.0, pooled: Array | None 
     sizes[sizes == 0] = 1.0
     root = root / sizes
     for block in design.blocks(weights, centres):
-        root = np.linalg.qr(np.vstack([root, block / sizes]), mode="r")
+        root = np.asarray(np.linalg.qr(np.vstack([root, block / sizes]), mode="r"))
     # A row that is not among them may lie in a direction that none of them has.
     _, spreads, directions = np.linalg.svd(root)
     spreads = np.pad(spreads, (0, design.width - len(spreads)))

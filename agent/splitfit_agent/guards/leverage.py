@@ -14,7 +14,7 @@ from splitfit_agent.disclosure.cells import sent_counts
 from splitfit_agent.disclosure.leverage import Design, leverages, ordinary_rows
 from splitfit_agent.methods.fleet.products import raw_products
 from splitfit_agent.policy import PolicyError
-from splitfit_agent.setup.formulas.leverage import design_of, standing_out
+from splitfit_agent.setup.leverage import design_of, standing_out
 from splitfit_agent.setup.workspace import Workspace
 from splitfit_core.arrays import Array, Arrays
 from splitfit_core.columns import guarding

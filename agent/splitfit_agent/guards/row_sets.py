@@ -83,12 +83,12 @@ def answer(request: Request, selection: Selection, apart: dict[str, int]) -> Arr
     limit = int(arrays[guarding.LIMIT])
     if "rows_apart" not in reply:
         return {
-            "rows_kept": sent_counts([np.count_nonzero(selection.kept)], limit),
+            "rows_kept": sent_counts(selection.counts(selection.kept)[:1], limit),
             "rows_removed": sent_counts(selection.counts(selection.removed), limit),
             "near": sent_counts([limit * any(0 < rows < limit for rows in apart.values())], limit),
             "comparisons": np.array([1 << len(apart).bit_length(), 1]),
         }
-    slots = np.zeros(reply.fields[0].size)
+    slots = np.zeros(reply.fields[0].size, np.intp)
     for name, rows in apart.items():
         slots[_slots_of(name, len(slots))] += min(rows, limit)
     return {"rows_apart": sent_counts(slots, limit)}
@@ -169,4 +169,4 @@ def _pairs(
 
 def _slots_of(name: str, slots: int) -> NDArray[np.intp]:
     digest = hashlib.shake_128(name.encode()).digest(4 * _SLOTS_EACH)
-    return (np.frombuffer(digest, "<u4") % slots).astype(np.intp)
+    return np.asarray(np.frombuffer(digest, "<u4") % slots, np.intp)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from splitfit_agent.disclosure.cells import sent_counts, sent_spreads, weight_sums
 from splitfit_agent.setup import bases, means, moments
 from splitfit_agent.setup.formulas import cells as formula_cells
-from splitfit_agent.setup.formulas.leverage import standing_out
+from splitfit_agent.setup.leverage import standing_out
 from splitfit_agent.setup.workspace import Workspace
 from splitfit_core.arrays import Arrays
 from splitfit_core.columns.clearance import few_rows_count
