@@ -9,6 +9,9 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from splitfit.api import connect as connect
+    from splitfit.api import covariance as covariance
+    from splitfit.api import describe as describe
+    from splitfit.api import evaluate as evaluate
     from splitfit.api import fit as fit
     from splitfit.estimators import FederatedClassifier as FederatedClassifier
     from splitfit.estimators import FederatedRegressor as FederatedRegressor
@@ -35,6 +38,9 @@ _HOMES = {
     "add_penalty": "splitfit.extensions",
     "compare": "splitfit.model",
     "connect": "splitfit.api",
+    "covariance": "splitfit.api",
+    "describe": "splitfit.api",
+    "evaluate": "splitfit.api",
     "fit": "splitfit.api",
     "serve": "splitfit.remote.serving",
 }

@@ -11,8 +11,7 @@ from splitfit.cli.commands import (
     audit,
     compare,
     coordinator,
-    covariance,
-    describe,
+    evaluate,
     fit,
     inspect,
     jobs,
@@ -21,6 +20,7 @@ from splitfit.cli.commands import (
     predict,
     publish,
     report,
+    summaries,
     train,
 )
 from splitfit.cli.flags.declared import ListingCommand
@@ -48,8 +48,9 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for _command in (
-    *(fit.fit, train.train, covariance.covariance, predict.predict, compare.compare, report.report),
-    *(inspect.inspect, describe.describe, policy.policy, audit.audit),
+    *(fit.fit, train.train, summaries.covariance),
+    *(predict.predict, evaluate.evaluate, compare.compare, report.report),
+    *(inspect.inspect, summaries.describe, policy.policy, audit.audit),
     *(coordinator.coordinator, members.invite, agent.agent, members.login),
     *(jobs.jobs, jobs.result, jobs.cancel, publish.publish, jobs.sites, members.revoke),
 ):

@@ -25,6 +25,7 @@ from splitfit_core.columns.spellings import common_numbers
 from splitfit_core.errors import InputError
 from splitfit_core.job.public_columns import PublicColumns
 from splitfit_core.job.spec import FitSpec
+from splitfit_core.results.evaluation import Evaluation
 from splitfit_core.results.model import ModelResult, Progress
 from splitfit_core.results.precision import Precision
 from splitfit_core.results.result import Result
@@ -54,6 +55,8 @@ class LocalSites:
             raise InputError("there are no sites.")
         if column in (spec.target, *spec.features):
             raise InputError(f'the site column "{column}" cannot be the target or a feature.')
+        if column == spec.by:
+            raise InputError(f'the site column "{column}" cannot be that of --by.')
         # The sites never see the site column, so they could not be told what to do with it.
         spec = replace(
             spec,
@@ -79,9 +82,10 @@ class LocalSites:
         unplaced = engines.summed_over_ranks(engine, self.rows_without_site)
         if not unplaced:
             return result
-        assert isinstance(result, ModelResult | Precision)
-        assert result.fit.rows_left_out is not None
         warning = f"Left out {counted(unplaced, 'row')} with no value for --site-column."
+        if not isinstance(result, ModelResult | Precision | Evaluation):
+            return result.with_warnings(warning)
+        assert result.fit.rows_left_out is not None
         costs = Counter({**result.fit.left_out_by, column or "": unplaced})
         report = replace(
             result.fit,

@@ -8,12 +8,15 @@ from pathlib import Path
 
 from msgspec.structs import astuple
 
-from splitfit.outputs import result_file
+from splitfit.outputs import result_file, summary_text
 from splitfit_core.columns.coding import is_number
 from splitfit_core.errors import InputError
 from splitfit_core.results import model_table
+from splitfit_core.results.evaluation import Evaluation, RiskBin
 from splitfit_core.results.model import ModelResult
+from splitfit_core.results.precision import Edge, Precision
 from splitfit_core.results.result import Result, kind_of
+from splitfit_core.results.summary import Summary
 from splitfit_core.text import printable
 
 Cells = Sequence[object]
@@ -23,6 +26,13 @@ def table_of(result: Result) -> tuple[Sequence[str], Iterable[Cells]]:
     """Its heading and its rows."""
     if isinstance(result, ModelResult):
         return model_table.Row.__struct_fields__, map(astuple, model_table.rows_of(result))
+    if isinstance(result, Summary):
+        return summary_text.table_of(result)
+    if isinstance(result, Precision):
+        return Edge.__struct_fields__, map(astuple, result.edges)
+    if isinstance(result, Evaluation):
+        bins = result.calibration.bins if result.calibration else ()
+        return RiskBin.__struct_fields__, map(astuple, bins)
     raise InputError(f"a result of the kind {kind_of(result)} has no table; leave out --csv.")
 
 

@@ -7,9 +7,11 @@ from itertools import compress
 from splitfit_core.columns.coding import quoted
 from splitfit_core.results import wording
 from splitfit_core.results.estimates import INTERCEPT, estimates_of
+from splitfit_core.results.evaluation import EvaluationReport
 from splitfit_core.results.model import FitReport, ModelResult
 from splitfit_core.results.network import NetworkReport
 from splitfit_core.results.precision import PrecisionReport
+from splitfit_core.results.summary import SummaryReport
 from splitfit_core.text import aligned, costs_by_column, counted, printable
 
 _LARGEST_SHOWN = 50
@@ -21,12 +23,14 @@ def sections(model: ModelResult) -> list[str]:
     return [*([_path(model)] if model.path else []), table, *_by_term(model), _summary(model)]
 
 
-def filtered(fit: FitReport | PrecisionReport) -> list[tuple[str, str]]:
+def filtered(
+    fit: FitReport | PrecisionReport | EvaluationReport | SummaryReport,
+) -> list[tuple[str, str]]:
     count = "not released" if fit.rows_filtered_out is None else str(fit.rows_filtered_out)
     return [("where", fit.where), ("rows filtered out", count)] if fit.where else []
 
 
-def left_out_by(fit: FitReport | PrecisionReport) -> list[tuple[str, str]]:
+def left_out_by(fit: FitReport | PrecisionReport | EvaluationReport) -> list[tuple[str, str]]:
     """A line of a summary, if there is anything to say."""
     if fit.left_out_by:
         return [("left out by", costs_by_column(fit.left_out_by, fit.left_out_withheld))]

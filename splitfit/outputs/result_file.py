@@ -18,6 +18,7 @@ Kind = TypeVar("Kind", ModelResult, NetworkResult)
 _CONTENTS = {
     "precision": "a precision matrix from `splitfit covariance`, which predicts nothing",
     "summary": "a summary from `splitfit describe`",
+    "evaluation": "scores from `splitfit evaluate`",
     "clearing": "a market's prices",
     "solution": "the solution of the sites' own problems",
     "network": "a network's weights without its code, which splitfit.network.Network.load reads",

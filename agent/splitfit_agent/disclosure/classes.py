@@ -38,6 +38,7 @@ REFUSALS = Disclosure("why it refuses a job, which may name a column but no cell
 # In a sum.
 COUNTS = Disclosure("counts of rows")
 MOMENTS = Disclosure("each column's sum and spread")
+RANKS = Disclosure("how many rows lie below values that the coordinator chooses, for quantiles")
 LOSSES = Disclosure("losses, errors and other measures of progress")
 GRADIENTS = Disclosure("gradients, which hold each column's products with the target")
 UPDATES = Disclosure("its update of the model")

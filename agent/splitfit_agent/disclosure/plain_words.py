@@ -99,7 +99,10 @@ KEYS: dict[str, Sentence] = {
     "allow_leave_one_out": _either(
         "--cv sites may show this site's own sums.", "--cv sites is refused."
     ),
-    "allow_score_histograms": _either("--cv may report an AUC.", "--cv reports no AUC."),
+    "allow_score_histograms": _either(
+        "--cv may report an AUC, and evaluate an exact one.",
+        "--cv reports no AUC, and evaluate only an approximate one.",
+    ),
     "allow_sharing_updates": _either(
         "--method dso may show this site's updates to the next site.", "--method dso is refused."
     ),

@@ -22,6 +22,7 @@ from splitfit_agent.disclosure.classes import (
     OFFERS,
     OWN_UPDATES,
     PREDICTIONS,
+    RANKS,
     RESIDUALS,
     SCORE_HISTOGRAMS,
     SECRETS,
@@ -187,8 +188,49 @@ _PRIVATE_NETWORK = {
 _SUMMARY_CELLS = SiteStep(".summary.steps:count_cells", classed(COUNTS, "spreads", "third_values"))
 _SUMMARY = SiteStep(
     ".summary.steps:answer",
-    classed(COUNTS, "rows", "values", "counts") | classed(MOMENTS, "sums", "squares"),
+    classed(COUNTS, "rows", "values", "counts", "filtered_out")
+    | classed(MOMENTS, "sums", "squares"),
 )
+_TABLE_ONE = {
+    "table_cells": SiteStep(
+        ".summary.by_group:judge_cells",
+        classed(COUNTS, "enough", "present", "varied", "not_flags", "not_whole", "objections"),
+    ),
+    "table_gaps": SiteStep(".summary.by_group:find_gaps", {"occupied": COUNTS}),
+    "table_sums": SiteStep(
+        ".summary.by_group:sum_cells",
+        classed(COUNTS, "values", "counts") | classed(MOMENTS, "sums", "squares"),
+    ),
+    "table_ranks": SiteStep(".summary.by_group:count_below", {"below": RANKS}),
+}
+_EVALUATION = {
+    **_GUARDS,
+    "score_cells": SiteStep(
+        ".evaluation.checks:count_cells",
+        classed(COUNTS, "spreads", "role_spreads", "level_rows", "term_rows", "class_rows")
+        | {"unknown": COUNTS},
+    ),
+    "score_checks": SiteStep(
+        ".evaluation.checks:weigh_rows", classed(MOMENTS, "loads", "doubt") | {"slopes": COUNTS}
+    ),
+    "score_totals": SiteStep(
+        ".evaluation.steps:sum_scores",
+        classed(COUNTS, "rows", "rows_left_out", "left_out_by", "left_out_withheld")
+        | classed(MOMENTS, "total_weight", "observed", "expected", "predictor")
+        | classed(LOSSES, "deviance", "squared_error"),
+    ),
+    "score_refit": SiteStep(
+        ".evaluation.steps:refit",
+        classed(LOSSES, "loss", "overflows") | {"gradient": GRADIENTS, "hessian": CURVATURE},
+    ),
+    "score_quantiles": SiteStep(".evaluation.steps:weigh_below", {"below": RANKS}),
+    "score_ranks": SiteStep(".evaluation.steps:sum_ranks", {"rank_sums": GRADIENTS}),
+    "score_splits": SiteStep(".evaluation.steps:split_scores", {"scores": SCORE_HISTOGRAMS}),
+    "score_merges": SiteStep(".evaluation.steps:judge_bins", {"enough": COUNTS}),
+    "score_bins": SiteStep(
+        ".evaluation.steps:sum_bins", {"bin_shares": GRADIENTS, "bin_counts": SCORE_HISTOGRAMS}
+    ),
+}
 _FLEET = {
     **_GUARDS,
     "cells": _CELLS,
@@ -236,8 +278,9 @@ HALVES = {
     "network": SiteHalf(_NETWORK, ".network.steps:describe"),
     "private-network": SiteHalf(_PRIVATE_NETWORK, ".network.private.steps:describe"),
     "describe": SiteHalf(
-        _ROW_SETS | {"summary_cells": _SUMMARY_CELLS, "summary": _SUMMARY},
+        _ROW_SETS | {"summary_cells": _SUMMARY_CELLS, "summary": _SUMMARY} | _TABLE_ONE,
         ".summary.steps:describe",
         describe_alone=".summary.steps:describe_alone",
     ),
+    "evaluate": SiteHalf(_EVALUATION, ".evaluation.steps:describe"),
 }

@@ -15,6 +15,7 @@ from splitfit_agent.policy import Policy, PolicyError
 from splitfit_agent.setup import clusters
 from splitfit_agent.setup.formulas import cells, variables
 from splitfit_agent.setup.rows import Rows, choose_rows
+from splitfit_agent.setup.scored_rows import scored_rows
 from splitfit_agent.tables.column import Mask
 from splitfit_agent.tables.table import Table
 from splitfit_core.arrays import Array, Arrays
@@ -64,6 +65,8 @@ class Workspace:
         return self._rows
 
     def rows_under(self, coding: Coding) -> Rows:
+        if self.spec.scored:
+            return scored_rows(self.table, self.spec, coding, self.policy)
         rows = choose_rows(
             self.table, self.spec, coding, self.policy, limits_cells=self.limits_cells
         )

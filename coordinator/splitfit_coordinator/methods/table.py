@@ -47,6 +47,7 @@ HALVES = {
     "network": CoordinatorHalf(".network.method:Trainer", outlasts_sites=True),
     "private-network": CoordinatorHalf(".network.private:PrivateTrainer", stateless=True),
     "describe": CoordinatorHalf(".summary.method:Summarising"),
+    "evaluate": CoordinatorHalf(".evaluation.method:Evaluating"),
 }
 
 

@@ -21,9 +21,19 @@ class Clearance(Struct, frozen=True, omit_defaults=True):
     """Places in `Coding.all_classes`, of those that --positive names."""
     joined_class: int = 0
     """The place of the class that they count as, with the rows whose class has no place."""
+    levels: tuple[int, ...] = ()
+    """Places among all features' levels, of the rare ones that a scored model has."""
 
 
 def few_rows_count(weight_sums: Array, limit: int) -> bool:
     """By Kish's effective number of rows, to the nearest whole one, from Σw and Σw²."""
     weights, squares = weight_sums
     return bool(weights**2 < (limit - 0.5) * squares)
+
+
+def rests_on_few_rows(loads: Array, doubt: float, limit: int) -> bool:
+    """Whether one or two rows carry any of a scored model's `loads`, or none is in `doubt`.
+
+    A load is a square, so a higher limit would refuse any skewed column.
+    """
+    return doubt < 1 or any(few_rows_count(sums, min(limit, 3)) for sums in loads)

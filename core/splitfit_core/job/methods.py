@@ -79,6 +79,12 @@ _PRIVACY = Clause(("privacy",), "--epsilon, --delta and --bounds go with --metho
 _ID = Clause(("id",), "--split columns and --id go together")
 _COLUMNS = ("features", "drop", "where")
 _DESIGN = ("formula", "where", "reference")
+OF_A_SCORED_MODEL = (
+    *("target", "loss", "quantile", "huber_delta", "power", "trials", "weights", "offset"),
+    *("formula", "site_effects", "intercept", "drop", "categorical", "positive", "classes"),
+)
+"""The options of a fit that say how its model reads a row."""
+_SCORED = Clause(("scored",), 'a model to score and the method "evaluate" go together')
 _INSTALLED = ("installed", "max_rounds")
 _NETWORK = Method(
     title="network of {installed}",
@@ -171,6 +177,12 @@ METHODS = {
         sums_by_column=True,
         only=Clause((*_COLUMNS, "categorical"), "a summary"),
         own=Clause(("by",), "--by is for splitfit describe"),
+    ),
+    "evaluate": Method(
+        title="scores of a {loss} model of {target}",
+        needs=_SCORED,
+        only=Clause((*OF_A_SCORED_MODEL, "where"), "an evaluation"),
+        own=_SCORED,
     ),
 }
 SELECTABLE = [name for name, method in METHODS.items() if method.selectable]

@@ -273,6 +273,8 @@ class InstalledOptions:
     """The method "exchange" asks for best responses to a price, in place of proxes."""
     training: Training | None = None
     """Set just when the method trains a network."""
+    scored: str = ""
+    """The model that the method "evaluate" scores: a `ScoredModel`, as JSON."""
 
 
 RELEASED_ORDER = (

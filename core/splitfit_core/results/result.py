@@ -3,13 +3,16 @@
 import msgspec
 
 from splitfit_core.results.clearing import ClearingResult
+from splitfit_core.results.evaluation import Evaluation
 from splitfit_core.results.model import ModelResult
 from splitfit_core.results.network import NetworkResult, metadata_in
 from splitfit_core.results.precision import Precision
 from splitfit_core.results.solution import SolutionResult
 from splitfit_core.results.summary import Summary
 
-Result = ModelResult | Precision | ClearingResult | SolutionResult | NetworkResult | Summary
+Result = (
+    ModelResult | Precision | ClearingResult | SolutionResult | NetworkResult | Summary | Evaluation
+)
 
 KINDS: dict[str, type[Result]] = {
     "model": ModelResult,
@@ -18,6 +21,7 @@ KINDS: dict[str, type[Result]] = {
     "solution": SolutionResult,
     "network": NetworkResult,
     "summary": Summary,
+    "evaluation": Evaluation,
 }
 """These names are stored and sent."""
 

@@ -86,6 +86,7 @@ class FitSpec(_message.Message):
     SITE_EFFECTS_FIELD_NUMBER: _builtins.int
     TRIALS_FIELD_NUMBER: _builtins.int
     WHERE_FIELD_NUMBER: _builtins.int
+    SCORED_FIELD_NUMBER: _builtins.int
     target: _builtins.str
     loss: _builtins.str
     l1: _builtins.float
@@ -137,6 +138,7 @@ class FitSpec(_message.Message):
     power: _builtins.float
     site_effects: _builtins.bool
     trials: _builtins.str
+    scored: _builtins.str
     @_builtins.property
     def features(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """Empty means every column but the target and those in `drop`."""
@@ -229,10 +231,11 @@ class FitSpec(_message.Message):
         site_effects: _builtins.bool | None = ...,
         trials: _builtins.str | None = ...,
         where: Global___Expression | None = ...,
+        scored: _builtins.str | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_ball", b"_ball", "_by", b"_by", "_cluster", b"_cluster", "_coverage", b"_coverage", "_decompose", b"_decompose", "_fleet", b"_fleet", "_formula", b"_formula", "_group_lasso", b"_group_lasso", "_group_size", b"_group_size", "_huber_delta", b"_huber_delta", "_id", b"_id", "_installed", b"_installed", "_intercept", b"_intercept", "_l1", b"_l1", "_l2", b"_l2", "_loss", b"_loss", "_lp", b"_lp", "_mask", b"_mask", "_max_iterations", b"_max_iterations", "_max_rounds", b"_max_rounds", "_method", b"_method", "_metric", b"_metric", "_min_sites", b"_min_sites", "_missing", b"_missing", "_norm", b"_norm", "_offset", b"_offset", "_penalize_diagonal", b"_penalize_diagonal", "_penalty", b"_penalty", "_polish", b"_polish", "_power", b"_power", "_quantile", b"_quantile", "_rho", b"_rho", "_ring", b"_ring", "_sandwich", b"_sandwich", "_simplex", b"_simplex", "_site_effects", b"_site_effects", "_staleness", b"_staleness", "_standardize", b"_standardize", "_step", b"_step", "_strength", b"_strength", "_tol", b"_tol", "_trials", b"_trials", "_weights", b"_weights", "_where", b"_where", "ball", b"ball", "by", b"by", "cluster", b"cluster", "coverage", b"coverage", "decompose", b"decompose", "fleet", b"fleet", "formula", b"formula", "group_lasso", b"group_lasso", "group_size", b"group_size", "huber_delta", b"huber_delta", "id", b"id", "installed", b"installed", "intercept", b"intercept", "l1", b"l1", "l2", b"l2", "loss", b"loss", "lp", b"lp", "mask", b"mask", "max_iterations", b"max_iterations", "max_rounds", b"max_rounds", "method", b"method", "metric", b"metric", "min_sites", b"min_sites", "missing", b"missing", "norm", b"norm", "offset", b"offset", "path", b"path", "penalize_diagonal", b"penalize_diagonal", "penalty", b"penalty", "polish", b"polish", "power", b"power", "privacy", b"privacy", "quantile", b"quantile", "rho", b"rho", "ring", b"ring", "sandwich", b"sandwich", "simplex", b"simplex", "site_effects", b"site_effects", "staleness", b"staleness", "standardize", b"standardize", "step", b"step", "strength", b"strength", "tol", b"tol", "training", b"training", "trials", b"trials", "weights", b"weights", "where", b"where"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_ball", b"_ball", "_by", b"_by", "_cluster", b"_cluster", "_coverage", b"_coverage", "_decompose", b"_decompose", "_fleet", b"_fleet", "_formula", b"_formula", "_group_lasso", b"_group_lasso", "_group_size", b"_group_size", "_huber_delta", b"_huber_delta", "_id", b"_id", "_installed", b"_installed", "_intercept", b"_intercept", "_l1", b"_l1", "_l2", b"_l2", "_loss", b"_loss", "_lp", b"_lp", "_mask", b"_mask", "_max_iterations", b"_max_iterations", "_max_rounds", b"_max_rounds", "_method", b"_method", "_metric", b"_metric", "_min_sites", b"_min_sites", "_missing", b"_missing", "_norm", b"_norm", "_offset", b"_offset", "_penalize_diagonal", b"_penalize_diagonal", "_penalty", b"_penalty", "_polish", b"_polish", "_power", b"_power", "_quantile", b"_quantile", "_rho", b"_rho", "_ring", b"_ring", "_sandwich", b"_sandwich", "_scored", b"_scored", "_simplex", b"_simplex", "_site_effects", b"_site_effects", "_staleness", b"_staleness", "_standardize", b"_standardize", "_step", b"_step", "_strength", b"_strength", "_tol", b"_tol", "_trials", b"_trials", "_weights", b"_weights", "_where", b"_where", "ball", b"ball", "by", b"by", "cluster", b"cluster", "coverage", b"coverage", "decompose", b"decompose", "fleet", b"fleet", "formula", b"formula", "group_lasso", b"group_lasso", "group_size", b"group_size", "huber_delta", b"huber_delta", "id", b"id", "installed", b"installed", "intercept", b"intercept", "l1", b"l1", "l2", b"l2", "loss", b"loss", "lp", b"lp", "mask", b"mask", "max_iterations", b"max_iterations", "max_rounds", b"max_rounds", "method", b"method", "metric", b"metric", "min_sites", b"min_sites", "missing", b"missing", "norm", b"norm", "offset", b"offset", "path", b"path", "penalize_diagonal", b"penalize_diagonal", "penalty", b"penalty", "polish", b"polish", "power", b"power", "privacy", b"privacy", "quantile", b"quantile", "rho", b"rho", "ring", b"ring", "sandwich", b"sandwich", "scored", b"scored", "simplex", b"simplex", "site_effects", b"site_effects", "staleness", b"staleness", "standardize", b"standardize", "step", b"step", "strength", b"strength", "tol", b"tol", "training", b"training", "trials", b"trials", "weights", b"weights", "where", b"where"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_ball", b"_ball", "_by", b"_by", "_cluster", b"_cluster", "_coverage", b"_coverage", "_decompose", b"_decompose", "_fleet", b"_fleet", "_formula", b"_formula", "_group_lasso", b"_group_lasso", "_group_size", b"_group_size", "_huber_delta", b"_huber_delta", "_id", b"_id", "_installed", b"_installed", "_intercept", b"_intercept", "_l1", b"_l1", "_l2", b"_l2", "_loss", b"_loss", "_lp", b"_lp", "_mask", b"_mask", "_max_iterations", b"_max_iterations", "_max_rounds", b"_max_rounds", "_method", b"_method", "_metric", b"_metric", "_min_sites", b"_min_sites", "_missing", b"_missing", "_norm", b"_norm", "_offset", b"_offset", "_penalize_diagonal", b"_penalize_diagonal", "_penalty", b"_penalty", "_polish", b"_polish", "_power", b"_power", "_quantile", b"_quantile", "_rho", b"_rho", "_ring", b"_ring", "_sandwich", b"_sandwich", "_simplex", b"_simplex", "_site_effects", b"_site_effects", "_staleness", b"_staleness", "_standardize", b"_standardize", "_step", b"_step", "_strength", b"_strength", "_tol", b"_tol", "_trials", b"_trials", "_weights", b"_weights", "_where", b"_where", "ball", b"ball", "by", b"by", "categorical", b"categorical", "classes", b"classes", "cluster", b"cluster", "coverage", b"coverage", "decompose", b"decompose", "drop", b"drop", "features", b"features", "fleet", b"fleet", "formula", b"formula", "group_lasso", b"group_lasso", "group_size", b"group_size", "groups", b"groups", "huber_delta", b"huber_delta", "id", b"id", "installed", b"installed", "intercept", b"intercept", "l1", b"l1", "l2", b"l2", "limits", b"limits", "loss", b"loss", "lp", b"lp", "mask", b"mask", "max_iterations", b"max_iterations", "max_rounds", b"max_rounds", "method", b"method", "metric", b"metric", "min_sites", b"min_sites", "missing", b"missing", "norm", b"norm", "offset", b"offset", "path", b"path", "penalize_diagonal", b"penalize_diagonal", "penalty", b"penalty", "polish", b"polish", "positive", b"positive", "power", b"power", "privacy", b"privacy", "quantile", b"quantile", "reference", b"reference", "rho", b"rho", "ring", b"ring", "sandwich", b"sandwich", "simplex", b"simplex", "site_effects", b"site_effects", "staleness", b"staleness", "standardize", b"standardize", "step", b"step", "strength", b"strength", "target", b"target", "tol", b"tol", "training", b"training", "trials", b"trials", "unpenalized", b"unpenalized", "weights", b"weights", "where", b"where"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_ball", b"_ball", "_by", b"_by", "_cluster", b"_cluster", "_coverage", b"_coverage", "_decompose", b"_decompose", "_fleet", b"_fleet", "_formula", b"_formula", "_group_lasso", b"_group_lasso", "_group_size", b"_group_size", "_huber_delta", b"_huber_delta", "_id", b"_id", "_installed", b"_installed", "_intercept", b"_intercept", "_l1", b"_l1", "_l2", b"_l2", "_loss", b"_loss", "_lp", b"_lp", "_mask", b"_mask", "_max_iterations", b"_max_iterations", "_max_rounds", b"_max_rounds", "_method", b"_method", "_metric", b"_metric", "_min_sites", b"_min_sites", "_missing", b"_missing", "_norm", b"_norm", "_offset", b"_offset", "_penalize_diagonal", b"_penalize_diagonal", "_penalty", b"_penalty", "_polish", b"_polish", "_power", b"_power", "_quantile", b"_quantile", "_rho", b"_rho", "_ring", b"_ring", "_sandwich", b"_sandwich", "_scored", b"_scored", "_simplex", b"_simplex", "_site_effects", b"_site_effects", "_staleness", b"_staleness", "_standardize", b"_standardize", "_step", b"_step", "_strength", b"_strength", "_tol", b"_tol", "_trials", b"_trials", "_weights", b"_weights", "_where", b"_where", "ball", b"ball", "by", b"by", "categorical", b"categorical", "classes", b"classes", "cluster", b"cluster", "coverage", b"coverage", "decompose", b"decompose", "drop", b"drop", "features", b"features", "fleet", b"fleet", "formula", b"formula", "group_lasso", b"group_lasso", "group_size", b"group_size", "groups", b"groups", "huber_delta", b"huber_delta", "id", b"id", "installed", b"installed", "intercept", b"intercept", "l1", b"l1", "l2", b"l2", "limits", b"limits", "loss", b"loss", "lp", b"lp", "mask", b"mask", "max_iterations", b"max_iterations", "max_rounds", b"max_rounds", "method", b"method", "metric", b"metric", "min_sites", b"min_sites", "missing", b"missing", "norm", b"norm", "offset", b"offset", "path", b"path", "penalize_diagonal", b"penalize_diagonal", "penalty", b"penalty", "polish", b"polish", "positive", b"positive", "power", b"power", "privacy", b"privacy", "quantile", b"quantile", "reference", b"reference", "rho", b"rho", "ring", b"ring", "sandwich", b"sandwich", "scored", b"scored", "simplex", b"simplex", "site_effects", b"site_effects", "staleness", b"staleness", "standardize", b"standardize", "step", b"step", "strength", b"strength", "target", b"target", "tol", b"tol", "training", b"training", "trials", b"trials", "unpenalized", b"unpenalized", "weights", b"weights", "where", b"where"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__ball: _TypeAlias = _typing.Literal["ball"]  # noqa: Y015
     _WhichOneofArgType__ball: _TypeAlias = _typing.Literal["_ball", b"_ball"]  # noqa: Y015
@@ -302,6 +305,8 @@ class FitSpec(_message.Message):
     _WhichOneofArgType__ring: _TypeAlias = _typing.Literal["_ring", b"_ring"]  # noqa: Y015
     _WhichOneofReturnType__sandwich: _TypeAlias = _typing.Literal["sandwich"]  # noqa: Y015
     _WhichOneofArgType__sandwich: _TypeAlias = _typing.Literal["_sandwich", b"_sandwich"]  # noqa: Y015
+    _WhichOneofReturnType__scored: _TypeAlias = _typing.Literal["scored"]  # noqa: Y015
+    _WhichOneofArgType__scored: _TypeAlias = _typing.Literal["_scored", b"_scored"]  # noqa: Y015
     _WhichOneofReturnType__simplex: _TypeAlias = _typing.Literal["simplex"]  # noqa: Y015
     _WhichOneofArgType__simplex: _TypeAlias = _typing.Literal["_simplex", b"_simplex"]  # noqa: Y015
     _WhichOneofReturnType__site_effects: _TypeAlias = _typing.Literal["site_effects"]  # noqa: Y015
@@ -390,6 +395,8 @@ class FitSpec(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__ring) -> _WhichOneofReturnType__ring | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__sandwich) -> _WhichOneofReturnType__sandwich | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__scored) -> _WhichOneofReturnType__scored | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__simplex) -> _WhichOneofReturnType__simplex | None: ...
     @_typing.overload
@@ -1163,6 +1170,7 @@ class Clearance(_message.Message):
     COLUMNS_FIELD_NUMBER: _builtins.int
     CLASSES_FIELD_NUMBER: _builtins.int
     JOINED_CLASS_FIELD_NUMBER: _builtins.int
+    LEVELS_FIELD_NUMBER: _builtins.int
     limit: _builtins.int
     joined_class: _builtins.int
     """The place of the class that they count as, with the rows whose class has no place."""
@@ -1174,6 +1182,10 @@ class Clearance(_message.Message):
     def classes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """Places among the negative and then the positive classes, of those that --positive names."""
 
+    @_builtins.property
+    def levels(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """Places among all features' levels, of the rare ones that a scored model has."""
+
     def __init__(
         self,
         *,
@@ -1181,10 +1193,11 @@ class Clearance(_message.Message):
         columns: _abc.Iterable[_builtins.int] | None = ...,
         classes: _abc.Iterable[_builtins.int] | None = ...,
         joined_class: _builtins.int | None = ...,
+        levels: _abc.Iterable[_builtins.int] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_joined_class", b"_joined_class", "joined_class", b"joined_class"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_joined_class", b"_joined_class", "classes", b"classes", "columns", b"columns", "joined_class", b"joined_class", "limit", b"limit"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_joined_class", b"_joined_class", "classes", b"classes", "columns", b"columns", "joined_class", b"joined_class", "levels", b"levels", "limit", b"limit"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__joined_class: _TypeAlias = _typing.Literal["joined_class"]  # noqa: Y015
     _WhichOneofArgType__joined_class: _TypeAlias = _typing.Literal["_joined_class", b"_joined_class"]  # noqa: Y015

@@ -12,6 +12,7 @@ from splitfit_agent.files.raw_table import numbered
 from splitfit_agent.policy import Policy, PolicyError
 from splitfit_agent.setup.description import disclosable_levels, feature_labels
 from splitfit_agent.setup.rows import choose_rows
+from splitfit_agent.tables.column import Mask
 from splitfit_agent.tables.model_frame import positions
 from splitfit_agent.tables.table import Table
 from splitfit_core.arrays import Array, Arrays
@@ -63,7 +64,7 @@ def _feature(table: Table, spec: FitSpec, name: str, policy: Policy) -> Feature:
     labels = feature_labels(column, rows.kept, name in spec.categorical)
     alone, limit = not policy.allow_locally_rare, policy.min_level_rows
     if labels is None:
-        if alone and _is_rare(column.numbers()[rows.kept], limit):
+        if alone and is_rare(column.numbers()[rows.kept], limit):
             raise PolicyError.of("allow_locally_rare", f'"{name}" has rare values')
         return Feature(name)
     if not (levels := disclosable_levels(table, column, labels, policy)):
@@ -79,12 +80,12 @@ def count_cells(workspace: "Workspace", request: Request, state: Arrays) -> tupl
     if clearance is None:
         raise SplitfitError("it was asked to count cells, and given no limit.")
     limit = clearance.limit
-    columns = [x for feature, x in _columns(workspace, request) if not feature.levels]
+    columns = [x for feature, _, x in columns_of(workspace, request) if not feature.levels]
     shapes = {field.name: field.shape for field in request.query.reply.fields}
     tests = shapes["spreads"][1] // 2
     return {}, {
         "spreads": sent_spreads([spread(x, limit) for x in columns], limit, tests),
-        "third_values": sent_counts([_rows_beyond_two_values(x) for x in columns], limit),
+        "third_values": sent_counts([rows_beyond_two_values(x) for x in columns], limit),
     }
 
 
@@ -96,23 +97,25 @@ def answer(workspace: "Workspace", request: Request, state: Arrays) -> tuple[Arr
     pooled = clearance is not None and clearance.limit >= limit and policy.allow_locally_rare
     values, moments = [], []
     counts: list[int] = []
-    for feature, x in _columns(workspace, request):
+    for feature, _, x in columns_of(workspace, request):
         values.append(len(x))
         if feature.levels:
             rows = np.bincount(x[~np.isnan(x)].astype(int), minlength=len(feature.levels))
             counts.extend(rows if pooled else np.where(rows >= limit, rows, 0))
-        elif workspace.limits_cells and not pooled and _is_rare(x, limit):
+        elif workspace.limits_cells and not pooled and is_rare(x, limit):
             moments.append(withheld_moments())
         else:
             names = [f'column "{feature.name}"']
             moments.append(exact_moments(np.ones(len(x)), x[:, None], names)[0])
     sums, squares = np.array(moments, object).reshape(-1, 2).T
     reply = {"values": np.array(values), "counts": np.array(counts)}
+    if workspace.selected is not None:
+        reply["filtered_out"] = np.array(np.count_nonzero(~workspace.selected))
     return {}, {**reply, "rows": np.array(len(workspace.table)), "sums": sums, "squares": squares}
 
 
-def _columns(workspace: "Workspace", request: Request) -> Iterator[tuple[Feature, Array]]:
-    """Each with the values that it has: numbers, or places among its levels, NaN for any other."""
+def columns_of(workspace: "Workspace", request: Request) -> Iterator[tuple[Feature, Mask, Array]]:
+    """Each with the rows that have a value: a number, or a level's place, NaN for any other."""
     table, policy = workspace.table, workspace.policy
     offered = describe(table, request.spec, policy).features
     own = {table.find(feature.name): feature for feature in offered}
@@ -123,14 +126,14 @@ def _columns(workspace: "Workspace", request: Request) -> Iterator[tuple[Feature
         column = table.column(feature.name)
         kept = choose_rows(table, request.spec, [feature.name], policy, has_target=False).kept
         x = positions(column, feature.levels, fitting=True) if feature.levels else column.numbers()
-        yield feature, x[kept]
+        yield feature, kept, x[kept]
 
 
-def _is_rare(x: Array, limit: int) -> bool:
-    return limit > 1 and (spread(x, limit).is_rare(limit) or 0 < _rows_beyond_two_values(x) < limit)
+def is_rare(x: Array, limit: int) -> bool:
+    return limit > 1 and (spread(x, limit).is_rare(limit) or 0 < rows_beyond_two_values(x) < limit)
 
 
-def _rows_beyond_two_values(x: Array) -> int:
+def rows_beyond_two_values(x: Array) -> int:
     """Beside two known values, such as 0 and 1, a mean and a deviation solve for a third."""
     _, counts = np.unique(x, return_counts=True)
     return int(np.sort(counts)[:-2].sum())

@@ -8,6 +8,7 @@ from itertools import compress
 from msgspec import Struct
 from msgspec.structs import replace
 
+from splitfit_coordinator.methods.summary.by_group import Grouping
 from splitfit_coordinator.setup import cells
 from splitfit_coordinator.setup.agreement import agree
 from splitfit_core.arrays import Arrays
@@ -28,6 +29,9 @@ class Summarising(Struct, tag=True):
     """Why each other column is left out."""
     limit: int = 1
     """The fewest rows that a cell may have, by the strictest policy that is known."""
+    by: str = ""
+    where: str | None = None
+    grouping: Grouping | None = None
 
     @staticmethod
     def begin(spec: FitSpec, descriptions: Mapping[str, Description]) -> "Summarising":
@@ -62,7 +66,8 @@ class Summarising(Struct, tag=True):
             except InputError as error:
                 warnings += [f"Left out: {error}"] * (key not in explained)
         clearance = Clearance(limit) if cells.limit_of(descriptions) else None
-        return Summarising(Coding(tuple(features), clearance=clearance), tuple(warnings), limit)
+        coding = Coding(tuple(features), clearance=clearance)
+        return Summarising(coding, tuple(warnings), limit, spec.by, spec.where and str(spec.where))
 
     def first_query(self) -> Query:
         numbers = len(self.coding.number_columns)
@@ -74,6 +79,8 @@ class Summarising(Struct, tag=True):
 
     def advance(self, answer: Answer) -> tuple[None, Query | Summary]:
         sums = answer.sums
+        if self.grouping is not None:
+            return None, self.grouping.advance(answer)
         if answer.asked.step == "summary_cells":
             self._withhold_rare_numbers(sums)
             return None, self._sums_query()
@@ -88,7 +95,13 @@ class Summarising(Struct, tag=True):
             columns += column
             warnings += notes
         report = SummaryReport(int(sums["rows"]), answer.round, answer.sites, tuple(warnings))
-        return None, Summary(columns=tuple(columns), fit=report)
+        if self.where is not None:
+            report = replace(report, where=self.where, rows_filtered_out=int(sums["filtered_out"]))
+        summary = Summary(columns=tuple(columns), fit=report)
+        if not self.by:
+            return None, summary
+        self.grouping = Grouping.begin(self.by, summary, self.coding, self.limit)
+        return None, self.grouping.first_query()
 
     def _withhold_rare_numbers(self, sums: Arrays) -> None:
         thirds = sums["third_values"]
@@ -106,6 +119,7 @@ class Summarising(Struct, tag=True):
             fixed512("counts", sum(len(feature.levels) for feature in features)),
             fixed512("sums", numbers, exact=True),
             fixed512("squares", numbers, exact=True),
+            *[fixed512("filtered_out")] * (self.where is not None),
         )
         return Query("summary", self.coding, {}, Layout(fields))
 

@@ -1,0 +1,1 @@
+"""`splitfit evaluate`: a saved model's scores on the pooled rows."""
