@@ -36,6 +36,9 @@ from splitfit_coordinator.daemon.coordinator import running_coordinator
 from splitfit_coordinator.jobs.store import Store
 from splitfit_coordinator.membership.authority import Authority
 from splitfit_coordinator.protocol.job_state import JobState
+from splitfit_core.columns.coding import Coding, Feature
+from splitfit_core.results.evaluation import ScoredModel
+from splitfit_core.results.model import Equation
 from splitfit_core.errors import SplitfitError
 from splitfit_core.job import options
 from splitfit_core.job.privacy import Bound, Privacy
@@ -79,6 +82,12 @@ def private_network():
     """Every row is in every batch, so that without noise nothing is drawn."""
     training = Training(local_steps=1, fedavg=True, epsilon=3.0, batch_share=1.0)
     return of_installed("private-network", "linear", training=training, max_rounds=4)
+
+
+def evaluation(**more):
+    coding = Coding((Feature("age"), Feature("dose")), ("yes",), ("no",))
+    scored = ScoredModel(coding, (Equation(-2.0, {"age": 0.03, "dose": 0.1}),))
+    return ill(method="evaluate", features=(), scored=scored.to_text(), **more)
 
 
 def in_round(number):
@@ -160,6 +169,13 @@ OPEN = {
         stops_at=in_step("gram"),
     ),
     "describe": Job(ENDED["done-summary"].spec, stops_at=in_step("summary")),
+    "table-one": Job(
+        FitSpec(
+            target="", method="describe", features=("age", "ward", "ill"), by="ill"
+        ),
+        stops_at=in_step("table_ranks"),
+    ),
+    "evaluate": Job(evaluation(), stops_at=in_step("score_merges")),
     "exchange": Job(of_installed("exchange", "market"), stops_at=in_round(4)),
     "settling": Job(of_installed("exchange", "market"), stops_at=in_step("settle")),
     "decomposition": Job(of_installed("exchange", "market", decompose=True), stops_at=in_round(4)),

@@ -14,6 +14,7 @@ from payroll import Sites, payroll
 from pooled import generate
 from splitfit.engines.inprocess import run_on
 from splitfit.inputs.options import spec_of
+from splitfit.inputs.summaries import of_summary
 from splitfit_agent.disclosure import classes
 from splitfit_agent.files.reading import read_table
 from splitfit_agent.methods.table import HALVES
@@ -34,6 +35,9 @@ MORE = {
     "weighted": samples.ill(target="age", features=("dose",), loss="squared", weights="weight"),
     "robust": samples.ill(target="age", features=("dose",), loss="huber", max_rounds=5),
     "bases": spec_of(None, {"formula": "weight ~ poly(dose, 2) + ns(age, df = 2)"}),
+    "empty cell": of_summary(
+        {"by": "ill", "features": ["ward"], "where": "ward != 'top' or ill == 'yes'"}
+    ),
     "by site": samples.ill(path=Path(steps=2, by_site=True)),
     "narrow": samples.network(reply_bytes=2, sample=2, score_every=2),
 }
@@ -87,6 +91,7 @@ def test_every_method_sends_just_what_has_a_class(folder, opened):
         run(folder, name, seen=seen)
     for name in ("admm", "bases", "path", "describe"):
         run(folder, name, replace(ONE_OWNER, min_level_rows=3), seen=seen)
+    run(folder, "evaluate", replace(ONE_OWNER, min_level_rows=2, allow_score_histograms=False), seen=seen)
     for loss in ("logistic", "poisson", "gamma"):
         simulation = simulated(tables_of(generate(0, loss, 100, 2), 5), loss=loss, sandwich=True)
         simulation.run(lambda plan, _: fields_of(plan.query, "fleet"))

@@ -53,7 +53,7 @@ HALVES = {
 
 def struct_for(spec: FitSpec) -> Any:
     half = HALVES[spec.method]
-    if LOSSES[spec.loss].has_theta:
+    if half.for_a_theta and LOSSES[spec.loss].has_theta:
         return _load(half.for_a_theta)
     return _load(half.for_a_path if spec.path else half.place)
 

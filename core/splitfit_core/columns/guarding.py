@@ -11,7 +11,7 @@ MOST_LEVERAGE = 0.9
 ROW_SETS, LEVERAGE = "row_sets", "leverage"
 """Steps. "leverage+moments" also asks for that step's sums, which a site with doubts spoils."""
 
-BEFORE_LEVERAGE = ("cells",)
+BEFORE_LEVERAGE = ("cells", "score_cells")
 """The steps that only count. A site with doubts spoils any sums that they carry for the next."""
 
 # The verdicts, which go with every later request, since a fleet's device may join at any.

@@ -61,6 +61,18 @@ def test_all_four_engines_give_the_same_model(engine):
     assert model["fit"]["site_names"] == ["a", "b", "c"]
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("engine", ["grpc", "mpi", "dask"])
+def test_every_engine_scores_a_model_alike(engine):
+    model = library.fit(FILES, **OPTIONS, device="numpy")
+    model.save("model.json")
+    where = "`1` > -1"
+    ended = run(engine, "evaluate", "model.json", *FILES, "--where", where, "--out", "scores.json")
+    assert ended.returncode == 0, ended.stderr
+    library.evaluate(model, FILES, where=where).save("here.json")
+    assert Path("scores.json").read_text() == Path("here.json").read_text()
+
+
 def test_ranks_pass_letters_round_a_ring():
     ended = run("mpi", *FIT, "--method", "dso", "--max-rounds", "40", "--out", "model.json")
     with pytest.warns(library.ConvergenceWarning):

@@ -103,8 +103,8 @@ def _loads(predictor: Predictor) -> list[Array]:
 def _rough_sums(load: Array) -> Array:
     squares = np.square(load)
     if not (squares < _LARGEST).all():
-        # As one row that outweighs all others.
-        return np.array([2.0**120, 2.0**240])
+        # Whatever other sites add, it is then as if no row counted.
+        return np.array([0.0, 2.0**248])
     return weight_sums(squares[squares >= _SMALLEST])
 
 
@@ -123,7 +123,7 @@ def _doubt(predictor: Predictor) -> float:
 
 
 def _slopes(predictor: Predictor, limit: int) -> Spread:
-    """If all rows but one lie on one straight piece of the loss, the sum shows that one's target."""
+    """With all other rows on one straight piece of the loss, the sum shows one row's target."""
     rule, e, y = predictor.rule, predictor.e, predictor.y
     if rule.target != "real" or rule.quadratic:
         return Spread(0)
