@@ -37,13 +37,13 @@ from splitfit_coordinator.jobs.store import Store
 from splitfit_coordinator.membership.authority import Authority
 from splitfit_coordinator.protocol.job_state import JobState
 from splitfit_core.columns.coding import Coding, Feature
-from splitfit_core.results.evaluation import ScoredModel
-from splitfit_core.results.model import Equation
 from splitfit_core.errors import SplitfitError
 from splitfit_core.job import options
 from splitfit_core.job.privacy import Bound, Privacy
 from splitfit_core.job.spec import FitSpec
 from splitfit_core.job.training import Training
+from splitfit_core.results.evaluation import ScoredModel
+from splitfit_core.results.model import Equation
 
 FOLDER = Path(__file__).parent / "front" / "state_folders"
 YEAR = 365 * 24 * 3600
@@ -170,9 +170,7 @@ OPEN = {
     ),
     "describe": Job(ENDED["done-summary"].spec, stops_at=in_step("summary")),
     "table-one": Job(
-        FitSpec(
-            target="", method="describe", features=("age", "ward", "ill"), by="ill"
-        ),
+        FitSpec(target="", method="describe", features=("age", "ward", "ill"), by="ill"),
         stops_at=in_step("table_ranks"),
     ),
     "evaluate": Job(evaluation(), stops_at=in_step("score_merges")),

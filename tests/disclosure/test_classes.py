@@ -91,7 +91,12 @@ def test_every_method_sends_just_what_has_a_class(folder, opened):
         run(folder, name, seen=seen)
     for name in ("admm", "bases", "path", "describe"):
         run(folder, name, replace(ONE_OWNER, min_level_rows=3), seen=seen)
-    run(folder, "evaluate", replace(ONE_OWNER, min_level_rows=2, allow_score_histograms=False), seen=seen)
+    run(
+        folder,
+        "evaluate",
+        replace(ONE_OWNER, min_level_rows=2, allow_score_histograms=False),
+        seen=seen,
+    )
     for loss in ("logistic", "poisson", "gamma"):
         simulation = simulated(tables_of(generate(0, loss, 100, 2), 5), loss=loss, sandwich=True)
         simulation.run(lambda plan, _: fields_of(plan.query, "fleet"))

@@ -21,7 +21,10 @@ def people(arms=("a", "b"), rows=180, seed=0):
 
 
 def sites_of(rows):
-    return {site: rows[at : at + len(rows) // 3] for site, at in zip("nsw", range(0, len(rows), len(rows) // 3), strict=True)}
+    return {
+        site: rows[at : at + len(rows) // 3]
+        for site, at in zip("nsw", range(0, len(rows), len(rows) // 3), strict=True)
+    }
 
 
 def table_one(rows, **policy):
@@ -69,7 +72,7 @@ def test_an_empty_cell_is_shown():
 
 @pytest.mark.parametrize("seed", range(40))
 def test_no_margins_solve_for_one_or_two_rows(seed, sums):
-    """What is known is equations in the cells. None may give a small cell, or a few that add to one."""
+    """No sum of one or two cells that is small follows from what the coordinator knows."""
     random = np.random.default_rng(seed)
     rows = people(rows=150)
     for name in ("arm", "kind"):
@@ -78,29 +81,42 @@ def test_no_margins_solve_for_one_or_two_rows(seed, sums):
     rows.loc[random.choice(150, random.integers(0, 4)), "kind"] = None
     rows = rows.groupby("arm").filter(lambda each: len(each) >= 7)
     rows = rows[: len(rows) // 3 * 3]
-    try:
-        summary = table_one(rows[["arm", "kind"]])
-    except splitfit.InputError as error:
-        assert "no levels" in str(error)
-        return
+    summary = table_one(rows[["arm", "kind"]])
     if "kind" not in summary.by_group.columns or any("counted" in w for w in summary.fit.warnings):
         return
     column = summary.by_group.columns["kind"]
-    kinds = rows["kind"].where(rows["kind"].isin(column.overall.levels) | rows["kind"].isna(), "(other)")
-    truth = pd.crosstab(kinds, rows["arm"]).reindex(index=column.overall.levels, columns=column.groups, fill_value=0)
+    kinds = rows["kind"].where(
+        rows["kind"].isin(column.overall.levels) | rows["kind"].isna(), "(other)"
+    )
+    truth = pd.crosstab(kinds, rows["arm"]).reindex(
+        index=column.overall.levels, columns=column.groups, fill_value=0
+    )
     [(asked, opened)] = sums["table_sums"]
     levels, groups = truth.shape
-    shown = np.array([[bool(cell) and cell.levels.get(level, 0) is not None for cell in column.groups.values()] for level in truth.index])
+    shown = np.array(
+        [
+            [
+                bool(cell) and cell.levels.get(level, 0) is not None
+                for cell in column.groups.values()
+            ]
+            for level in truth.index
+        ]
+    )
     assert (opened["counts"][:levels] == truth.to_numpy() * shown).all()
     cells = np.eye(levels * groups).reshape(levels, groups, -1)
     known = np.vstack([cells.sum(1), cells.sum(0)[asked["opened"][0] > 0], cells[shown]])
     counts = truth.to_numpy().ravel()
     small = np.flatnonzero((counts > 0) & (counts < 3))
     for one in small:
-        for chosen in ([one], *([one, other] for other in np.flatnonzero(counts < 3) if other != one)):
+        for chosen in (
+            [one],
+            *([one, other] for other in np.flatnonzero(counts < 3) if other != one),
+        ):
             wanted = np.isin(np.arange(len(counts)), chosen)
             if wanted @ counts < 3:
-                assert np.linalg.matrix_rank(np.vstack([known, wanted])) > np.linalg.matrix_rank(known)
+                assert np.linalg.matrix_rank(np.vstack([known, wanted])) > np.linalg.matrix_rank(
+                    known
+                )
 
 
 def test_a_row_with_no_group_is_not_the_summary_less_the_groups():
@@ -129,7 +145,9 @@ def test_a_flag_with_one_event_in_a_group_gives_no_mean():
     rows = people().assign(flag=0)
     rows.loc[[0, 2, 4, 6, 8, 10, 1], "flag"] = 1
     column = table_one(rows).by_group.columns["flag"]
-    assert [(each.mean, each.levels) for each in column.groups.values()] == [(None, {"0": None, "1": None})] * 2
+    assert [(each.mean, each.levels) for each in column.groups.values()] == [
+        (None, {"0": None, "1": None})
+    ] * 2
 
 
 def test_no_count_is_opened_near_the_extremes_and_a_small_group_gets_no_quartiles(sums):
@@ -139,7 +157,9 @@ def test_no_count_is_opened_near_the_extremes_and_a_small_group_gets_no_quartile
     assert (column.groups["c"].values, column.groups["c"].quartiles) == (10, None)
     edges = np.hstack([asked["edges"].ravel() for asked, _ in sums["table_ranks"]])
     edges = edges[np.isfinite(edges)]
-    assert rows["pay"].nsmallest(3).max() < edges.min() < edges.max() < rows["pay"].nlargest(3).min()
+    assert (
+        rows["pay"].nsmallest(3).max() < edges.min() < edges.max() < rows["pay"].nlargest(3).min()
+    )
     assert not np.isin(column.overall.quartiles, rows["pay"]).any()
 
 
@@ -154,7 +174,10 @@ def test_a_site_that_judges_alone_withholds_a_column_with_a_cell_that_is_small_t
 
 def test_masked_agents_give_the_same_table_through_kills():
     rows = people().assign(drug=np.resize(["none", "low", "none", "high"], 180))
-    tables = {site: Table.from_columns({n: own[n].to_numpy() for n in own}) for site, own in sites_of(rows).items()}
+    tables = {
+        site: Table.from_columns({n: own[n].to_numpy() for n in own})
+        for site, own in sites_of(rows).items()
+    }
     federation = Federation(of_summary({"by": "arm"}), tables, fault_rate=0.1)
     federation.policies = dict.fromkeys(tables, DEFAULT)
     for site in tables:

@@ -35,7 +35,10 @@ def sites_of(rows):
 
 
 def tables_of(rows):
-    return {site: Table.from_columns({n: own[n].to_numpy() for n in own}) for site, own in sites_of(rows).items()}
+    return {
+        site: Table.from_columns({n: own[n].to_numpy() for n in own})
+        for site, own in sites_of(rows).items()
+    }
 
 
 def crafted(rows, formula, intercept=None, coefficients=None, **options):
@@ -51,18 +54,27 @@ def scores(model, rows, **policy):
     return splitfit.evaluate(model, sites_of(rows), policy=policy)
 
 
-@pytest.mark.parametrize("values", [("east", "west", "icu"), ("east", "west", "annex"), (0, 0, 1), (1, 1, 0)])
+@pytest.mark.parametrize(
+    "values", [("east", "west", "icu"), ("east", "west", "annex"), (0, 0, 1), (1, 1, 0)]
+)
 def test_a_term_of_one_row_changes_no_score(rows, values):
     *usual, rare = values
     rows["kind"] = np.resize(usual, len(rows)).astype(object if isinstance(rare, str) else int)
     rows.loc[OLDEST, "kind"] = rare
     names = list(crafted(rows, "salary ~ kind").coefficients)
     # A row of the first level is singled out by moving all the others.
-    step = dict.fromkeys(names, -1.0) if rare in ("annex", 0) else {names[-2 if rare == "icu" else 0]: 1.0}
+    step = (
+        dict.fromkeys(names, -1.0)
+        if rare in ("annex", 0)
+        else {names[-2 if rare == "icu" else 0]: 1.0}
+    )
     start = 5e4
     flat = crafted(rows, "salary ~ kind", start)
     raised = crafted(rows, "salary ~ kind", start + (rare in ("annex", 0)), step)
-    gap = scores(flat, rows, min_level_rows=1).deviance - scores(raised, rows, min_level_rows=1).deviance
+    gap = (
+        scores(flat, rows, min_level_rows=1).deviance
+        - scores(raised, rows, min_level_rows=1).deviance
+    )
     assert start + (gap + 1) / 2 == pytest.approx(SECRET)
     found = scores(raised, rows)
     assert found.deviance == scores(flat, rows).deviance
@@ -77,7 +89,9 @@ def test_a_model_that_lacks_a_rare_level_or_class_leaves_no_row_out(rows):
     assert scores(without, rows, min_level_rows=1).rows == len(rows) - 1
     found = [scores(without, rows)]
     for positive in (["east"], ["east", "icu"]):
-        found.append(scores(crafted(rows, "ward ~ sex", 0.0, loss="logistic", positive=positive), rows))
+        found.append(
+            scores(crafted(rows, "ward ~ sex", 0.0, loss="logistic", positive=positive), rows)
+        )
     assert len({(each.rows, each.calibration.observed) for each in found}) == 1
     with pytest.raises(InputError, match=RULE):
         scores(crafted(rows, "ward ~ sex", 0.0, loss="logistic", positive=["icu"]), rows)
@@ -92,14 +106,16 @@ def test_a_model_that_lacks_a_rare_level_or_class_leaves_no_row_out(rows):
         ("ill ~ age", "exponential", -30.0, 1.0),
         ("ill ~ age", "hinge", -9e4, 1e3),
         ("salary ~ age", "poisson", -97.0, 1.0),
-        ("salary ~ age", "poisson", 0.0, 1.5),
-        ("salary ~ age", "gamma", 97.0, -1.0),
+        ("salary ~ age", "poisson", 0.0, 0.6),
+        ("salary ~ age", "gamma", 60.0, -1.0),
         ("salary ~ exp(age - 97)", "squared", 0.0, 1e-9),
         ("salary ~ age", "quantile", SECRET - 1, 0.0),
         ("salary ~ age", "huber", SECRET - 0.5, 0.0),
     ],
 )
-def test_a_model_whose_scores_rest_on_one_row_is_refused_before_any_is_summed(rows, formula, loss, intercept, coefficient, opened):
+def test_a_model_whose_scores_rest_on_one_row_is_refused_before_any_is_summed(
+    rows, formula, loss, intercept, coefficient, opened
+):
     rows["salary"] = rows["salary"].clip(upper=SECRET - 100).where(rows.index != OLDEST, SECRET)
     term = formula.split(" ~ ")[1]
     model = crafted(rows, formula, intercept, {term: coefficient}, loss=loss, max_rounds=3)
@@ -152,7 +168,9 @@ def test_a_site_keeps_back_what_its_policy_does(rows):
         class Misled(Site):
             def answer(self, request, record):
                 bins = request.query.step == "score_bins"
-                return super().answer(replace(request, query=change(request.query)) if bins else request, record)
+                return super().answer(
+                    replace(request, query=change(request.query)) if bins else request, record
+                )
 
         sites = [Misled(name, table, "numpy", DEFAULT) for name, table in tables_of(rows).items()]
         run_on(of_evaluation(model._record, {}), sites, lambda _: None)
@@ -174,7 +192,9 @@ def test_a_model_that_is_not_whole_is_refused(rows, change):
 @pytest.mark.parametrize("histograms", [False, True])
 def test_masked_agents_give_the_same_scores_through_kills(rows, histograms):
     model, tables = crafted(rows, "ill ~ ns(age, df = 2) + sex", loss="logistic"), tables_of(rows)
-    federation = Federation(of_evaluation(model._record, {"where": "age >= 18"}), tables, fault_rate=0.1)
+    federation = Federation(
+        of_evaluation(model._record, {"where": "age >= 18"}), tables, fault_rate=0.1
+    )
     federation.policies = dict.fromkeys(tables, replace(DEFAULT, allow_score_histograms=histograms))
     for site in tables:
         federation.restart_agent(site)
@@ -182,4 +202,8 @@ def test_masked_agents_give_the_same_scores_through_kills(rows, histograms):
     policy = {"allow_score_histograms": histograms}
     here = splitfit.evaluate(model, sites_of(rows), where="age >= 18", policy=policy)
     found = federation.model
-    assert (found.deviance, found.auc, found.calibration) == (here.deviance, here.auc, here.calibration)
+    assert (found.deviance, found.auc, found.calibration) == (
+        here.deviance,
+        here.auc,
+        here.calibration,
+    )
