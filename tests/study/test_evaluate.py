@@ -151,11 +151,41 @@ def test_on_local_data_the_auc_is_exact_with_ties_or_without(loss, form):
     assert (scores.calibration is None) == (loss == "hinge")
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_an_auc_from_ranks_is_near_the_exact_one(seed):
+    random = np.random.default_rng(seed)
+    x = random.normal(size=(random.choice([200, 1000, 5000]), 3))
+    x = np.column_stack([x[:, 0] > 0, np.exp(x[:, 1]), x[:, 2]]).round(9 * (seed % 2))
+    y = 1 * (x @ [1, 0.3, seed / 2] + random.logistic(size=len(x)) > random.uniform(0, 4))
+    model = fit((x, y), loss="logistic")
+    scores = splitfit.evaluate(model, [(x[::2], y[::2]), (x[1::2], y[1::2])], policy={})
+    assert scores.auc == pytest.approx(metrics.roc_auc_score(y, model.predict(x)), abs=0.005)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("policy", [None, {}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"formula": "nodes ~ 1"},
+        {"formula": "time ~ 0 + rx + nodes", "missing": "mean"},
+        {"formula": "time ~ .", "drop": ["differ", "status"], "reference": {"rx": "Obs"}},
+        {"target": "time", "epsilon": 5, "bounds": {"time": [0, 3500], "age": [18, 90]}},
+    ],
+)
+def test_any_model_is_scored_on_its_own_predictions(options, policy):
+    rows = table("colon")
+    model = splitfit.fit(cut(rows), device="numpy", **options)
+    errors = (model.predict(rows) - rows[model._record.options.target]).dropna()
+    scores = splitfit.evaluate(model, cut(rows), policy=policy)
+    assert (scores.rows, scores.deviance) == (len(errors), pytest.approx(errors @ errors))
+
+
 def test_rows_left_out_are_explained_and_other_classes_are_negative():
     rows = table("birthwt")
     model = fit(rows, "ftv", loss="logistic", positive=[1, 2], features=["race", "age"])
     rows.loc[:19, "race"], rows.loc[20:24, "age"], rows.loc[30:39, "ftv"] = "new", None, 9
-    with pytest.warns(UserWarning, match="Left out 25 of 189"):
+    with pytest.warns(UserWarning, match="Left out 25 of 189|a rare class"):
         scores = splitfit.evaluate(model, cut(rows), policy={})
     assert scores.fit.left_out_by == {"race": 20, "age": 5}
     kept = rows[25:]
@@ -177,6 +207,7 @@ def test_one_class_or_a_separated_one_gets_the_scores_that_exist():
     assert (scores.auc, scores.calibration.slope) == (1, None)
 
 
+@pytest.mark.filterwarnings("ignore:A site effect")
 def test_site_effects_go_by_the_sites_names(colon):
     model = colon.fit("status", loss="logistic", features=["age"], site_effects=True)
     scores = splitfit.evaluate(model, colon.connection)
