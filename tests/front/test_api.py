@@ -188,6 +188,8 @@ def test_an_own_loss_and_penalty_give_what_the_built_in_ones_do(own_extensions):
     fit = splitfit.fit(HALVES, **options).fit
     assert fit.status == "optimal"
     assert fit.objective == pytest.approx(DATA.optimum(loss="logistic", l1=0.02), rel=2e-8)
+    scores = splitfit.evaluate(splitfit.fit(HALVES, loss="mine"), HALVES)
+    assert scores.deviance == pytest.approx(2 * scores.rows * DATA.optimum(loss="logistic"))
 
     for broken in (penalty, loss):
         broken.conjugate = lambda q, *_: 0 * q.sum() - 1

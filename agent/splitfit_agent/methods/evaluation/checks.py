@@ -40,8 +40,8 @@ def count_cells(workspace: "Workspace", request: Request, state: Arrays) -> tupl
     limit, shapes = coding.clearance.limit, {f.name: f.shape for f in request.query.reply.fields}
     columns, width = shapes["spreads"]
     spreads: list[Spread] = []
-    if columns and isinstance(rows.x, np.ndarray):
-        spreads = [spread(values, limit, cells.weights) for values in rows.x.T]
+    if isinstance(rows.x, np.ndarray):
+        spreads = [spread(values, limit, cells.weights) for values in rows.x.T[:columns]]
     elif columns:
         spreads = sparse_spreads(rows.x, limit)
     roles = [*cells.of_roles(limit), *(cells.of_trials(limit) or [Spread(0)] * 2)]
@@ -65,7 +65,7 @@ def count_cells(workspace: "Workspace", request: Request, state: Arrays) -> tupl
         **{name: sent_counts(each, limit) for name, each in counts.items()},
         "spreads": sent_spreads(spreads, limit, width // 2),
         "role_spreads": sent_spreads(roles, limit, shapes["role_spreads"][1] // 2),
-        "unknown": sent_counts([each.any() for each in (*merged, strangers)], 1),
+        "unknown": sent_counts([int(each.any()) for each in (*merged, strangers)], 1),
     }
 
 

@@ -128,7 +128,7 @@ class Grouping(Struct):
     def _open_groups(self) -> Array:
         sizes, opened = np.array(list(self.groups.values())), np.zeros_like(self.known["present"])
         for column, span in enumerate(self._spans):
-            counted = self.known["enough"][span].any(axis=0)
+            counted = np.asarray(self.known["enough"][span].any(axis=0))
             safe = counted if self._totals(column) else self.known["varied"][column]
             if not self.known["objections"][column]:
                 opened[column] = suppression.open_groups(safe, self.known["present"][column], sizes)

@@ -67,7 +67,8 @@ class Summarising(Struct, tag=True):
                 warnings += [f"Left out: {error}"] * (key not in explained)
         clearance = Clearance(limit) if cells.limit_of(descriptions) else None
         coding = Coding(tuple(features), clearance=clearance)
-        return Summarising(coding, tuple(warnings), limit, spec.by, spec.where and str(spec.where))
+        where = None if spec.where is None else str(spec.where)
+        return Summarising(coding, tuple(warnings), limit, spec.by, where)
 
     def first_query(self) -> Query:
         numbers = len(self.coding.number_columns)

@@ -51,11 +51,11 @@ class Levels(NamedTuple):
 
     def withheld(self) -> Mask:
         """Levels that are opened in no group. Each group still shows their sum, which is ample."""
-        known, levels = self._known()[:, self.present], self.doubtful().any(axis=1)
+        known, levels = self._known()[:, self.present], self.doubtful().sum(axis=1) > 0
         if levels.any() and not known[levels].any(axis=0).all():
             # The commonest level is the one that a few more rows change least.
             levels[np.where(levels, -1, self.totals).argmax()] = True
-        return levels
+        return np.asarray(levels)
 
     def _known(self) -> Mask:
         """The groups that are not opened count as one."""
