@@ -189,6 +189,7 @@ def test_a_model_that_is_not_whole_is_refused(rows, change):
         run_on(spec, [Site("a", tables_of(rows)["a"], "numpy")], lambda _: None)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("histograms", [False, True])
 def test_masked_agents_give_the_same_scores_through_kills(rows, histograms):
     model, tables = crafted(rows, "ill ~ ns(age, df = 2) + sex", loss="logistic"), tables_of(rows)

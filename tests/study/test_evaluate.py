@@ -40,6 +40,7 @@ def assert_matches(scores, expected):
     assert sum(each.rows for each in bins) == pytest.approx(rows, abs=len(bins) / 2)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("loss", ON_MEN)
 def test_scores_are_rs_on_files_and_at_the_sites(colon, loss):
     model = on_men(loss)
@@ -207,6 +208,7 @@ def test_one_class_or_a_separated_one_gets_the_scores_that_exist():
     assert (scores.auc, scores.calibration.slope) == (1, None)
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:A site effect")
 def test_site_effects_go_by_the_sites_names(colon):
     model = colon.fit("status", loss="logistic", features=["age"], site_effects=True)
