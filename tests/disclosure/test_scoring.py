@@ -83,6 +83,7 @@ def test_a_term_of_one_row_changes_no_score(rows, values):
         scores(raised, rows, allow_locally_rare=False)
 
 
+@pytest.mark.long
 def test_a_model_that_lacks_a_rare_level_or_class_leaves_no_row_out(rows):
     without = crafted(rows, "ward ~ sex", 0.0, loss="logistic", positive=["east"])
     rows.loc[OLDEST, ["sex", "ward"]] = "X", "icu"

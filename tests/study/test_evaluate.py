@@ -122,7 +122,7 @@ def mean_of(metric, times=1, **options):
         ("low", {"loss": "logistic", "l1": 0.01}, of_classes),
     ],
 )
-@pytest.mark.parametrize("policy", [None, {}])
+@pytest.mark.parametrize("policy", [None, pytest.param({}, marks=pytest.mark.long)])
 def test_weighted_deviances_are_scikit_learns(target, options, deviance, policy):
     rows = table("birthwt").assign(
         w=lambda t: 1 + t["lwt"] % 4 / 2, band=lambda t: t["bwt"] // 1300
@@ -152,6 +152,7 @@ def test_on_local_data_the_auc_is_exact_with_ties_or_without(loss, form):
     assert (scores.calibration is None) == (loss == "hinge")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(6))
 def test_an_auc_from_ranks_is_near_the_exact_one(seed):
     random = np.random.default_rng(seed)
@@ -163,6 +164,7 @@ def test_an_auc_from_ranks_is_near_the_exact_one(seed):
     assert scores.auc == pytest.approx(metrics.roc_auc_score(y, model.predict(x)), abs=0.005)
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("policy", [None, {}])
 @pytest.mark.parametrize(

@@ -118,6 +118,7 @@ def test_a_column_that_makes_no_groups_is_refused(options, cause):
         splitfit.describe([table("colon")], **options)
 
 
+@pytest.mark.long
 def test_a_covariance_from_python_is_the_inverse_of_the_pooled_rows(colon):
     names, rows = ["age", "nodes", "time"], table("colon").query("sex == 'F'")
     found = splitfit.covariance(colon.connection, 0, features=names, where="sex == 'F'")
