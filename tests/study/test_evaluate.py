@@ -173,7 +173,11 @@ def test_an_auc_from_ranks_is_near_the_exact_one(seed):
         {"formula": "nodes ~ 1"},
         {"formula": "time ~ 0 + rx + nodes", "missing": "mean"},
         {"formula": "time ~ .", "drop": ["differ", "status"], "reference": {"rx": "Obs"}},
-        {"target": "time", "epsilon": 5, "bounds": {"ranges": {"time": [0, 3500], "age": [18, 90]}}},
+        {
+            "target": "time",
+            "epsilon": 5,
+            "bounds": {"ranges": {"time": [0, 3500], "age": [18, 90]}},
+        },
     ],
 )
 def test_any_model_is_scored_on_its_own_predictions(options, policy):
