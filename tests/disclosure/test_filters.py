@@ -1,6 +1,7 @@
 """No filter, alone or beside an earlier job, leaves a sum that is one person's."""
 
 import json
+import shutil
 import sqlite3
 from contextlib import closing
 
@@ -9,8 +10,10 @@ import pandas as pd
 import pytest
 from msgspec.structs import replace
 
-from payroll import OLDEST, SECRET, Sites, payroll, shows_the_secret
+import splitfit
+from payroll import OLDEST, SECRET, Sites, payroll, pooled, shows_the_secret
 from splitfit.cli.commands.audit import audit
+from splitfit_agent.files.reading import read_table
 from splitfit_agent.guards.sketches import header_of, row_hashes, rows_apart, sketch
 from splitfit_agent.policy import DEFAULT, ONE_OWNER
 from splitfit_agent.storage import row_memory
@@ -20,6 +23,7 @@ from splitfit_agent.tables.table import Table
 from splitfit_coordinator.fit import Fit
 from splitfit_core.arrays import from_bytes, to_bytes
 from splitfit_core.errors import InputError, SplitfitError
+from state_samples import FOLDER, file_of
 from study.harness import on_agents
 
 AGE = {"target": "salary", "features": ["age"]}
@@ -62,6 +66,27 @@ def test_real_agents_refuse_a_filter_and_after_a_restart_a_pair(tmp_path, opened
     assert len(printed.splitlines()) == len(entries)
 
 
+def test_real_agents_hold_the_scores_of_a_model_to_the_same_limits(tmp_path):
+    model, peaked = (
+        splitfit.fit(payroll(), formula=f"salary ~ {term}") for term in ("age", "exp(age - 97)")
+    )
+    with on_agents(payroll(), tmp_path) as agents:
+        splitfit.evaluate(model, agents.connection, where="age >= 40")
+        for where, words in (("age < 97", REMOVES), ("age >= 40 and age < 97", REPEATS)):
+            with pytest.raises(InputError, match=words):
+                splitfit.evaluate(model, agents.connection, where=where)
+        with pytest.raises(InputError, match="leverage"):
+            splitfit.evaluate(peaked, agents.connection)
+
+
+def test_a_stored_memory_still_knows_the_rows_of_its_file(tmp_path):
+    shutil.unpack_archive(FOLDER / "3.zip", tmp_path)
+    table = read_table(file_of(tmp_path, "north"))
+    with closing(RowMemory(tmp_path / "north")) as memory:
+        sets = [(each.header, each.sets[""].rows) for each in memory.but("")]
+    assert any(rows_apart(rows, sketch(row_hashes(table, header))) == 0 for header, rows in sets)
+
+
 def test_with_no_limit_the_same_pair_gives_the_salary():
     sites = Sites(payroll(), policy=ONE_OWNER)
     totals = []
@@ -99,6 +124,7 @@ def test_a_filter_may_not_keep_two_rows_where_a_site_may_have_one():
         sites.run(**AGE, where="id == 0 or id == 150")
 
 
+OLDEST_SEX = repr(pooled().sex[OLDEST])
 SUMMARY = {"target": "", "method": "describe", "features": ["salary", "chol", "sex"]}
 
 
@@ -113,6 +139,8 @@ SUMMARY = {"target": "", "method": "describe", "features": ["salary", "chol", "s
         (AGE | {"where": "age > 40"}, {"formula": "salary ~ cut(age, c(40, 50, 96))"}),
         ({"formula": "salary ~ chol"}, AGE | {"where": "not is.na(chol) and age < 97"}),
         (SUMMARY | {"where": "age > 40"}, AGE | {"where": "age > 40 and age < 97"}),
+        (SUMMARY | {"by": "sex"}, AGE | {"where": "id != 17 and sex == " + OLDEST_SEX}),
+        (AGE | {"where": "id != 17 and sex == " + OLDEST_SEX}, SUMMARY | {"by": "sex"}),
         # Far apart as wholes, and one row apart among those that have chol.
         (
             SUMMARY | {"where": "age > 40"},
@@ -130,10 +158,11 @@ def test_a_job_may_not_come_within_two_rows_of_an_earlier_one(sites, opened, fir
     sites.run(**first)
 
 
+@pytest.mark.long
 def test_an_ordinary_study_passes_though_the_small_site_loses_one_row(sites):
     assert [(each.age < 18).sum() for each in payroll().values()] == [8, 5, 1]
     for where in (None, "age >= 18", "age >= 18", "age < 200", "id %% 2 == 0", "id %% 2 == 1"):
-        sites.run(**SUMMARY, where=where)
+        sites.run(**SUMMARY, where=where, by="sex")
         sites.run(**AGE, where=where)
         sites.run(formula="salary ~ log(age) + chol", where=where)
     for age in range(20, 40, 5):

@@ -40,7 +40,7 @@ class Design:
 
     @property
     def width(self) -> int:
-        return 1 + int(self.x.shape[1]) + self.more.shape[1]
+        return int(1 + self.x.shape[1] + self.more.shape[1])
 
 
 def leverages(design: Design, shares: Array | float = 1.0, pooled: Array | None = None) -> Array:

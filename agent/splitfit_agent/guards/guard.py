@@ -1,11 +1,9 @@
 """Takes a step only if the job's rows and design pass, and answers the rounds that judge them."""
 
 import os
-from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
-from functools import cache, partial
-from itertools import compress
+from functools import cache
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -18,7 +16,6 @@ from splitfit_agent.guards.sketches import header_of, row_hashes
 from splitfit_agent.methods.table import HALVES
 from splitfit_agent.setup.workspace import Step, Taken, Workspace
 from splitfit_agent.storage.row_memory import RowMemory, UsedRows
-from splitfit_agent.tables.column import Mask
 from splitfit_agent.tables.table import Table
 from splitfit_core.arrays import Arrays
 from splitfit_core.columns import guarding
@@ -54,8 +51,6 @@ class Guard:
         if "rows passed" not in workspace.cache:
             self._judge_and_remember(workspace, file, request)
             workspace.cache["rows passed"] = True
-            limit = workspace.policy.min_level_rows
-            workspace.admit = partial(self._admit, request.job, file, workspace.selected, limit)
 
         values: Arrays = {}
         check, name = guarding.parts_of(query.step)
@@ -101,21 +96,6 @@ class Guard:
                 row_sets.judge_site_effects(request.spec, chosen, earlier, hashes, limit)
             if memory is not None and used is not None:
                 memory.add(used, selects=selects)
-
-    def _admit(
-        self, job: str, file: WholeFile, selected: Mask | None, limit: int, sets: Sequence[Mask]
-    ) -> list[bool]:
-        """On this site's own rows. Those that are admitted are remembered."""
-        if self._memory is None or limit <= 1:
-            return [True] * len(sets)
-        masks = [selection.in_file(rows, selected) for rows in sets]
-        hashes, header = self._hashes_of(file.as_read), header_of(file.as_read)
-        with self._memory.alone():
-            far = row_sets.are_far(masks, self._memory.but(job), hashes, limit)
-            used = row_sets.picked(job, list(compress(masks, far)), header, hashes)
-            if not any(_has_the_rows_of(each, used) for each in self._memory.of(job)):
-                self._memory.add(used, selects=True)
-        return far
 
     def _judge(
         self, workspace: Workspace, chosen: Selection, file: WholeFile, request: Request

@@ -33,8 +33,6 @@ _SLOTS_EACH = 12
 # coordinator asks for several times as many, and the chance falls as their twelfth power.
 _FEWEST_SLOTS = 16
 _REST = "rest"
-# Each site picks such sets for itself, so their distances cannot be pooled.
-_PICKED = "#"
 
 
 def used_rows(
@@ -125,27 +123,6 @@ def judge_site_effects(
                 raise PolicyError.of("min_level_rows", reason)
 
 
-def are_far(masks: list[Mask], earlier: list[UsedRows], hashes: Hashes, limit: int) -> list[bool]:
-    """Whether each set is the same as every earlier one, or else far from it."""
-
-    @cache
-    def ours(header: tuple[str, ...]) -> list[Words]:
-        return [sketch(hashes(header)[rows]) for rows in masks]
-
-    far = [True] * len(masks)
-    for used in earlier:
-        for other in used.sets.values():
-            for place, own in enumerate(ours(used.header)):
-                far[place] &= not 0 < rows_apart(own, other.rows) < limit
-    return far
-
-
-def picked(job: str, masks: list[Mask], header: tuple[str, ...], hashes: Hashes) -> UsedRows:
-    sketches = (sketch(hashes(header)[rows]) for rows in masks)
-    sets = {f"{_PICKED}{place}": RowSet(each) for place, each in enumerate(sketches)}
-    return UsedRows(job, header, (), False, "", sets)
-
-
 def _site_filter(spec: FitSpec) -> str | None:
     selecting = spec.formula if spec.formula and spec.formula.selects_rows else None
     return f"{spec.where}; {selecting}" if spec.site_effects else None
@@ -162,8 +139,7 @@ def _pairs(
     for own, one in ours.items():
         for other, another in used.sets.items():
             # Two levels of one column share no row, and are near only if both are withheld.
-            levels = by == used.by and own != other and own[:1] == other[:1] == "="
-            if not levels and not other.startswith(_PICKED):
+            if not (by == used.by and own != other and own[:1] == other[:1] == "="):
                 yield (own, other), one, another
 
 

@@ -48,8 +48,6 @@ class Workspace:
         """False for a job that the first release began here, which must keep its rows."""
         self.selected: Mask | None = None
         """Which of the file's rows are in `table`, if the job has a filter."""
-        self.admit: Callable[[Sequence[Mask]], list[bool]] = lambda sets: [True] * len(sets)
-        """For sets of `table`'s rows that a step picks: which are not near an earlier job's."""
         self.cache: dict[str, Any] = {}
         """For a method's own matrices. It is empty after a restart."""
         self._rows: Rows | None = None
