@@ -63,7 +63,7 @@ def binding_limits(problem: Problem, points: Sequence[Array]) -> Iterator[str]:
             yield f"--ball binds at the solution: the coefficients' norm is held to {spec.ball:g}."
     if spec.simplex:
         zeros = mostly([w[0] == 0 for w in coefficients])
-        if (held := np.isin(np.arange(1, problem.size), penalty.tied) & zeros).any():
+        if (held := np.isin(1 + np.arange(coding.width), penalty.tied) & zeros).any():
             yield f"--simplex's limit of 0 binds at the solution, for {_columns(coding, held)}."
 
 

@@ -113,11 +113,14 @@ class Admm(Struct, tag=True):
 
     def advance(self, answer: Answer) -> tuple[Progress, Outcome | Query]:
         asked, sums, round = answer.asked, answer.sums, answer.round
-        point, first = None, self.best is None
+        point, overshot, first = None, None, self.best is None
         last = round >= (self.problem.spec.max_rounds or MOST_ROUNDS)
         if not sums.get("overflows"):
             point = evaluation.read(self.problem, asked.arrays, sums, self.best)
-            self._record(point, sums)
+            if self._pulls_back(point):
+                point, overshot = None, self.polish
+            else:
+                self._record(point, sums)
         problem, best = self.problem, self.best
         assert best is not None
 
@@ -142,7 +145,8 @@ class Admm(Struct, tag=True):
         self.headway.note(best.objective, self._rounding, self.gap, self.decrement, width)
         status = None if point is None else self._status(point, sums, last)
         if status is None and not last:
-            return progress, self.query(self._next(point, sums))
+            inputs = self._trial(overshot) if overshot else self._next(point, sums)
+            return progress, self.query(inputs)
         return progress, self._outcome(status or "max_rounds", point, sums)
 
     @property
@@ -171,6 +175,12 @@ class Admm(Struct, tag=True):
         """If not, a site whose reply is not finite refuses, and the error names it."""
         exhausted = self.z_update is not None and self.z_update.damping > _MOST_DAMPING
         return self.best is not None and self.problem.spec.rho is None and not exhausted
+
+    def _pulls_back(self, point: Point) -> bool:
+        """An overshot point must not become the best, whose curvature is trusted."""
+        if self.polish is None or not self.problem.loss.ordered:
+            return False
+        return self.polish.pull_back(point, self._rounding)
 
     def _record(self, point: Point, sums: Arrays) -> None:
         if self.best is None:

@@ -13,6 +13,11 @@ from splitfit_core.numerics.metric_prox import prox_step
 from splitfit_core.penalties.elastic_net import ElasticNet
 
 _SHORTEST_STEP = 1e-3
+# A step has overshot if the tangents at its ends meet within this share of it. On a parabola they
+# meet halfway, and along a separated row's tail at 0.42.
+_OVERSHOT = 0.3
+# A fall of fewer roundings than this says nothing of where they meet.
+_CLEAR_FALL = 1e6
 _NARROWING = 0.3
 # While the width is beyond all but far targets, the other rows' loss is quadratic at any width.
 _FAST_NARROWING = 0.03
@@ -69,6 +74,26 @@ class Polish(Struct):
         if problem.loss.needs_smoothing:
             merit = float(sums["earlier_smoothed_loss"]) + problem.penalty.value(point.z)
         return merit <= self.merit - 1e-4 * self.length * self.step.decrement + rounding
+
+    def pull_back(self, point: Point, rounding: float) -> bool:
+        """If the step overshot, shortens it to where the objective bends.
+
+        A flag that marks a rare class sends Newton's step so far that its rows have no curvature
+        left. The objective may be lower there, but no later step could find the way back.
+        """
+        base, promised = self.step.base, self.length * self.step.decrement
+        if self.length > 1 or promised <= _CLEAR_FALL * rounding:
+            return False
+        # The penalty is taken along its chord, which leaves the loss's own tangents.
+        move = point.z - base.z
+        first, last = float(base.gradient @ move), float(point.gradient @ move)
+        if last <= first:
+            return False
+        share = (base.loss - point.loss + last) / (last - first)
+        if not 0 < share < _OVERSHOT:
+            return False
+        self.length, self.final = self.length * share, False
+        return True
 
     def shorten(self, overflowed: bool) -> bool:
         """False once the step is too short to be worth another round."""
