@@ -58,6 +58,7 @@ def errors_of(terms):
         ("negative-binomial", "y", {"loss": "negative-binomial"}),
     ],
 )
+@pytest.mark.long
 def test_each_family_has_the_errors_of_vcovcl(epil, name, target, options):
     inference = epil.fit(target, features=FEATURES, cluster="name", **options).inference
     expected = reference("clusters")[name]["errors"]
@@ -74,6 +75,7 @@ def test_an_ordinal_model_has_them_too(epil):
     assert thresholds == pytest.approx(expected["threshold_errors"], rel=1e-4)
 
 
+@pytest.mark.long
 def test_a_multinomial_model_has_those_of_statsmodels(epil):
     model = epil.fit("grade", loss="multinomial", features=["base", "age"], cluster="name")
     rows = visits()
@@ -111,9 +113,10 @@ def test_the_column_is_no_feature_and_few_clusters_are_warned_of():
         splitfit.fit([rows.assign(period=1)], "y", cluster="period")
 
 
-def test_long_ids_in_a_file_stay_apart(tmp_path):
+@pytest.mark.parametrize("spelled", [lambda n: n + 10**18, lambda n: "0" * (n % 2) + str(n // 2)])
+def test_long_and_padded_ids_in_a_file_stay_apart(tmp_path, spelled):
     rows = visits()[["y", "base", "subject"]]
-    rows.assign(subject=rows.subject + 10**18).to_csv(file := tmp_path / "a.csv", index=False)
+    rows.assign(subject=rows.subject.map(spelled)).to_csv(file := tmp_path / "a.csv", index=False)
     assert splitfit.fit([file], "y", cluster="subject").inference.clusters == 59
 
 
@@ -134,18 +137,24 @@ def test_one_lone_row_among_many_clusters_is_allowed(epil):
     assert epil.fit("y", features=FEATURES, cluster="one_alone").inference.clusters == 60
 
 
+def fit_under(policy, cluster):
+    sites = []
+    for name, rows in cut(visits()).items():
+        rows = rows[["y", "base", "four"]].assign(pair=rows.index.to_series().clip(lower=1))
+        held = Table.from_columns({key: each.to_numpy(float) for key, each in rows.items()})
+        sites.append(Site(name, held, "cpu", policy))
+    spec = FitSpec(target="y", features=("base",), cluster=cluster, sandwich=True)
+    return inprocess.run_on(spec, sites, lambda _: None)
+
+
 def test_a_site_that_trusts_no_pooled_count_judges_its_own():
     """Each site has one pair, so the pool has enough."""
-    spec = FitSpec(target="y", features=("base",), cluster="pair", sandwich=True)
-
-    def fit(policy):
-        sites = []
-        for name, rows in cut(visits()).items():
-            columns = {"y": rows.y, "base": rows.base, "pair": rows.index.to_series().clip(lower=1)}
-            held = Table.from_columns({key: each.to_numpy(float) for key, each in columns.items()})
-            sites.append(Site(name, held, "cpu", policy))
-        return inprocess.run_on(spec, sites, lambda _: None)
-
-    assert fit(DEFAULT).inference.clusters == 233
+    assert fit_under(DEFAULT, "pair").inference.clusters == 233
     with pytest.raises(SplitfitError, match=r'"allow_locally_rare".*share a cluster'):
-        fit(replace(DEFAULT, allow_locally_rare=False))
+        fit_under(replace(DEFAULT, allow_locally_rare=False), "pair")
+
+
+def test_a_site_that_is_one_cluster_shows_its_own_sums_and_may_refuse():
+    assert fit_under(DEFAULT, "four").inference.clusters == 3
+    with pytest.raises(SplitfitError, match=r'"allow_site_effects".*one cluster'):
+        fit_under(replace(DEFAULT, allow_site_effects=False), "four")

@@ -35,10 +35,12 @@ def assert_is_polr(model, name):
     assert model.fit.gap < 1e-8
 
 
+@pytest.mark.long
 def test_the_command_line_fits_weighted_grades_and_predicts_each_one(tenants, command):
     options = "--target Sat --loss ordinal --classes Low,Medium,High --weights Freq --out m.json"
     fitted = command("fit", "--state", tenants.state, *options.split())
     assert fitted.status == 0, fitted.err
+    assert "Medium|High" in fitted.out
     assert "(intercept)" not in fitted.out
     assert_is_polr(splitfit.Model.load("m.json"), "housing")
     predicted = pd.read_csv(io.StringIO(command("predict", "m.json", tenants.files["a"]).out))[:5]

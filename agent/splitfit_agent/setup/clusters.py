@@ -20,6 +20,9 @@ def numbered(rows: Rows, spec: FitSpec, coding: Coding, policy: Policy) -> Numbe
     if not spec.cluster:
         return None
     numbers, limit = _numbers(rows, spec), policy.min_level_rows
+    if not (policy.allow_site_effects or numbers.any()):
+        reason = f'all its rows are one cluster of "{spec.cluster}", whose sums are then its own'
+        raise PolicyError.of("allow_site_effects", reason)
     pooled = coding.clearance is not None and coding.clearance.limit >= limit
     if limit > 1 and not (pooled and policy.allow_locally_rare):
         count, cells = _counts(numbers, rows, limit)

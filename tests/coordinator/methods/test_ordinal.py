@@ -64,6 +64,7 @@ PENALTIES = [
     {"group_lasso": 0.03},
     {"limits": (Limit(lower=0.0),)},
     {"ball": 0.5},
+    {"simplex": True, "unpenalized": ("1",)},
 ]
 
 
@@ -84,6 +85,7 @@ def test_every_bound_is_below_the_pooled_optimum_and_the_last_meets_it(seed):
 
 
 @pytest.mark.parametrize("rounds", [3, 4, 5])
+@pytest.mark.long
 def test_a_fit_that_is_cut_short_is_within_its_gap(rounds):
     data = graded(1)
     fit = data.fit(loss="ordinal", l2=0.05, max_rounds=rounds + 1).fit
@@ -93,6 +95,7 @@ def test_a_fit_that_is_cut_short_is_within_its_gap(rounds):
 @pytest.mark.parametrize(
     "options", [{"metric": "scalar"}, {"metric": "diagonal"}, {"polish": False}]
 )
+@pytest.mark.long
 def test_admm_alone_reaches_the_optimum(options):
     data = graded(2, rows=80)
     fit = data.fit(2, loss="ordinal", l2=0.1, **options).fit
@@ -133,6 +136,7 @@ def test_a_class_of_one_row_and_a_strong_signal_take_few_rounds():
 
 
 @pytest.mark.parametrize("wholly", [True, False])
+@pytest.mark.long
 def test_separation_is_named_and_a_penalty_mends_it(wholly):
     data = graded(5)
     data.x[:, 0] = data.y if wholly else (data.y == 3) & (data.x[:, 1] > data.x[:, 1].mean())
@@ -140,6 +144,18 @@ def test_separation_is_named_and_a_penalty_mends_it(wholly):
     assert (model.fit.status, model.fit.gap, model.inference) == ("separable", None, None)
     assert any("separable" in warning for warning in model.fit.warnings)
     assert data.fit(loss="ordinal", l2=0.01).fit.status == "optimal"
+
+
+@pytest.mark.parametrize(("exceptions", "status"), [(0, "separable"), (2, "optimal")])
+@pytest.mark.parametrize("flagged", [15, 30])
+@pytest.mark.long
+def test_a_flag_that_marks_a_rare_class_is_not_overshot(flagged, exceptions, status):
+    rng, row = np.random.default_rng(0), np.arange(3000)
+    y = np.where(row < 30, 2.0, rng.integers(2, size=3000))
+    y[:exceptions] = 0
+    fit = Data(np.c_[row < flagged, rng.normal(size=3000)], y).fit(2, loss="ordinal").fit
+    assert fit.status == status
+    assert fit.rounds <= (15 if exceptions else 40)
 
 
 def test_a_column_that_parts_only_one_threshold_is_no_separation():
@@ -162,6 +178,7 @@ def test_aliased_constant_and_nearly_collinear_columns():
     assert cubic == pytest.approx(easy.standard_errors.coefficients["5"], rel=1e-4)
 
 
+@pytest.mark.long
 def test_each_step_of_a_path_is_optimal_and_is_scored_on_the_site_left_out():
     data, parts = graded(8, classes=3), np.array_split(np.arange(150), 3)
     model = data.fit(parts, loss="ordinal", path=Path(steps=4, by_site=True), standardize=False)
@@ -183,6 +200,7 @@ def test_each_step_of_a_path_is_optimal_and_is_scored_on_the_site_left_out():
     assert step.held_out.accuracy == pytest.approx(np.mean(hits))
 
 
+@pytest.mark.long
 def test_folds_need_two_rows_of_each_class():
     data = graded(9, classes=3)
     assert data.fit(2, loss="ordinal", path=Path(steps=3, folds=3)).fit.status == "optimal"
