@@ -66,14 +66,21 @@ class FitOptions(TypedDict, total=False):
     split: Literal['rows', 'columns']
     id: str
     missing: Literal['drop', 'mean']
+    baseline: Literal['site', 'shared']
     classes: collections.abc.Sequence[object]
     cluster: str
     coverage: float
+    entry: str
+    event: str
     fleet: str
     formula: str | None
     power: float
+    random_intercept: str
     reference: collections.abc.Mapping[str, object]
+    reml: bool
     site_effects: bool
+    strata: collections.abc.Sequence[str]
+    time_step: float | None
     trials: str
     where: str | None
     separator: str | None

@@ -61,6 +61,15 @@ def _method(chosen: dict[str, Any], private: bool) -> str:
         raise InputError("--split columns has its own method, and no --epsilon.")
     if private and method:
         raise InputError("--epsilon has its own method, and cannot go with --method.")
+    for asked, own, wanted in (
+        ("--random-intercept", "mixed", chosen.get("random_intercept")),
+        ("--baseline shared", "shared-baseline", chosen.get("baseline") == "shared"),
+    ):
+        if wanted and (method or private or split == "columns" or chosen.get("fleet")):
+            others = "--method, --epsilon, --fleet or --split columns"
+            raise InputError(f"{asked} has its own method, and no {others}.")
+        if wanted:
+            return own
     if chosen.get("fleet"):
         if method or split == "columns":
             raise InputError("--fleet has its own method, and no --method or --split columns.")

@@ -202,6 +202,7 @@ def misplaced(spec: Options) -> Iterator[str]:
         taken, job = method.only
         yield from (f'{job} has no option "{name}"' for name in others if name not in taken)
     else:
+        yield from pairings.of_times(spec)
         owned = (other.own for other in METHODS.values())
         yield from (refusal for names, refusal in owned if set(names) & set(others))
         taken, chosen = method.study

@@ -166,6 +166,33 @@ class StudyOptions:
 
 
 @dataclass(frozen=True, kw_only=True)
+class SurvivalOptions:
+    event: Annotated[str, _Column("Whether the target's time ended in the event.")] = ""
+    entry: Annotated[str, _Column("The time after which a row is at risk.")] = ""
+    strata: Annotated[
+        tuple[str, ...], Option("Give each level of these columns its own baseline hazard.")
+    ] = ()
+    baseline: Annotated[
+        str,
+        Option("A baseline hazard for each site, or one for all.", takes=Literal["site", "shared"]),
+    ] = "site"
+    time_step: Annotated[
+        float | None, Option("Round times up to multiples of this.", POSITIVE, "W")
+    ] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class RandomOptions:
+    random_intercept: Annotated[
+        str, _Column("An intercept drawn for each level of this column, or for each site.")
+    ] = ""
+    """The word "site" means the sites themselves."""
+    reml: Annotated[
+        bool, Option("Under the squared loss, estimate its variance by restricted likelihood.")
+    ] = True
+
+
+@dataclass(frozen=True, kw_only=True)
 class SummaryOptions:
     by: Annotated[str, _Column("Summarise each level of this column apart.")] = ""
 
@@ -302,6 +329,8 @@ class _Fields(
     PenaltyOptions,
     InferenceOptions,
     StudyOptions,
+    SurvivalOptions,
+    RandomOptions,
     SummaryOptions,
     ColumnOptions,
     PrivacyOptions,
@@ -323,12 +352,18 @@ class Options(_Fields, Struct, frozen=True, kw_only=True, forbid_unknown_fields=
     @property
     def roles(self) -> list[str]:
         """The columns that are used, but not as features."""
-        return [self.target, *filter(None, (self.weights, self.offset, self.trials, self.cluster))]
+        return [self.target, *filter(None, self.counted_roles[1:])]
 
     @property
     def counted_roles(self) -> list[str]:
         """Those whose gaps are counted. The first three keep their places even if unset."""
-        return [self.target, self.weights, self.offset, *filter(None, (self.trials, self.cluster))]
+        later = (self.trials, self.cluster, self.event, self.entry, *self.strata, self.grouped_by)
+        return [self.target, self.weights, self.offset, *filter(None, later)]
+
+    @property
+    def grouped_by(self) -> str:
+        """The column of a random intercept's groups, or "" if they are the sites, or are none."""
+        return "" if self.random_intercept == "site" else self.random_intercept
 
     @property
     def named_columns(self) -> list[str]:

@@ -58,7 +58,7 @@ def _of_penalties(spec: Options) -> Iterator[str]:
 
 def _of_the_loss(spec: Options) -> Iterator[str]:
     rule = LOSSES[spec.loss]
-    if spec.positive and rule.target != "binary":
+    if spec.positive and rule.target != "binary" and not spec.event:
         yield f"--positive needs a two-class loss, and {spec.loss} is not one"
     if rule.own is not None and spec.privacy is not None:
         yield "--epsilon needs a loss that is known to treat each row by itself"
@@ -111,6 +111,52 @@ def _of_ordinal(spec: Options) -> Iterator[str]:
     yield from _without(spec, "--loss ordinal", "fleet", "rho")
     if spec.privacy is not None:
         yield "--loss ordinal cannot go with --epsilon"
+
+
+def of_times(spec: Options) -> Iterator[str]:
+    """For every method that fits a linear model."""
+    if spec.loss != "cox":
+        given = [name for name in ("event", "entry", "strata", "time_step") if getattr(spec, name)]
+        given += ["baseline"] * (spec.baseline != "site")
+        yield from (f"{flag(name)} needs --loss cox" for name in given)
+        return
+    if not spec.event:
+        yield "--loss cox needs --event, or Surv(time, event) in a formula"
+    if spec.baseline == "shared" and not spec.time_step:
+        yield "--baseline shared needs --time-step: sums at exact times would show single rows"
+    if spec.time_step and spec.baseline != "shared":
+        yield "--time-step needs --baseline shared; a site's own baseline uses exact times"
+    if not spec.intercept:
+        yield "--loss cox has a baseline hazard in place of an intercept, and cannot go without"
+    if spec.site_effects and spec.baseline == "site":
+        yield "--site-effects needs --baseline shared, as a site's own baseline absorbs its effect"
+    if spec.formula and any(
+        spec.event in variable.of.columns for term in spec.formula.terms() for variable in term
+    ):
+        yield f'"{spec.event}" is the event; take it off the right of ~'
+    yield from _without(spec, "--loss cox", "fleet", "rho", "random_intercept")
+    if spec.privacy is not None:
+        yield "--loss cox cannot go with --epsilon, as a row is in other rows' terms"
+
+
+def of_random_intercept(spec: Options) -> Iterator[str]:
+    if spec.loss not in ("squared", "logistic", "poisson"):
+        yield "--random-intercept takes the squared, logistic or poisson loss"
+    if spec.random_intercept == SITE and spec.site_effects:
+        yield "a site has a random intercept or one of --site-effects, and not both"
+    yield from _of_newton_alone(spec, "--random-intercept")
+
+
+def of_shared_baseline(spec: Options) -> Iterator[str]:
+    yield from _of_newton_alone(spec, "--baseline shared")
+
+
+def _of_newton_alone(spec: Options, chosen: str) -> Iterator[str]:
+    if not spec.plain:
+        yield f"{chosen} cannot go with a penalty, a constraint, --path or --cv"
+    yield from _without(spec, chosen, "sandwich")
+    if spec.rho is not None or spec.metric != "auto" or not spec.polish:
+        yield f"{chosen} takes Newton steps, and so has no --rho, --metric or --no-polish"
 
 
 def _of_the_design(spec: Options) -> Iterator[str]:
@@ -182,8 +228,8 @@ def of_private(spec: Options) -> Iterator[str]:
 
 def of_asynchronous(spec: Options) -> Iterator[str]:
     yield from _without_theta(spec, "--method async")
-    if spec.loss == "ordinal":
-        yield "--method async cannot go with --loss ordinal"
+    if spec.loss in ("ordinal", "cox"):
+        yield f"--method async cannot go with --loss {spec.loss}"
     yield from _without(spec, "--method async", *_WHOLE_ROUNDS)
 
 

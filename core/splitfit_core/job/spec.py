@@ -27,7 +27,8 @@ class FitSpec(Options, frozen=True):
         if self.target in self.features:
             raise InputError(f'"{self.target}" cannot be both the target and a feature.')
         if len(set(used)) < len(used):
-            more = "trials, cluster, " * bool(self.trials or self.cluster)
+            later = ("trials", "cluster", "event", "entry", "strata", "random_intercept")
+            more = "".join(f"{name.replace('_', ' ')}, " for name in later if getattr(self, name))
             raise InputError(
                 f"the target, weights, {more}offset and features must be different columns."
             )

@@ -15,8 +15,11 @@ FORMAT = 1
 _WITH_CODES = 2
 """Two levels or IDs spell one number, and a reader of format 1 would merge them."""
 _OF_A_STUDY = 3
-"""It has a formula, site effects or one of these losses, which earlier readers would get wrong."""
-_STUDY_LOSSES = ("gamma", "negative-binomial", "tweedie", "ordinal")
+"""Earlier readers would get a formula, site or random effects, and these losses wrong."""
+_STUDY_LOSSES = ("gamma", "negative-binomial", "tweedie", "ordinal", "cox")
+
+OVERALL = "(overall)"
+"""The term of a test of all terms."""
 
 MOST_LISTED_WHOLE = 100_000
 """A model with more columns than this leaves out the coefficients that are zero."""
@@ -121,7 +124,7 @@ class Term(Struct, frozen=True, kw_only=True):
 
 
 class JointTest(Struct, frozen=True):
-    """Wald's, that all of a term's coefficients are 0."""
+    """Of several coefficients at once."""
 
     term: str
     statistic: float | None
@@ -141,6 +144,7 @@ class Inference(Struct, frozen=True, kw_only=True):
     aliased: tuple[str, ...]
     terms: tuple[Term, ...]
     joint_tests: tuple[JointTest, ...] = ()
+    """Wald's, that all of a term's coefficients are 0."""
     thresholds: tuple[Term, ...] = ()
     """An ordinal model's. Each has its name in place of a column."""
     null_deviance: float | None = None
@@ -151,6 +155,24 @@ class Inference(Struct, frozen=True, kw_only=True):
     theta_standard_error: float | None = None
     clusters: int | None = None
     """How many there are, if the sandwich is by cluster."""
+
+    # Of a Cox model, whose likelihood is the partial one.
+    events: int | None = None
+    likelihood_ratio: JointTest | None = None
+    """Against no coefficients. Its term is `OVERALL`."""
+    concordance: float | None = None
+    """Harrell's, over the pairs within a site and a stratum."""
+    proportional_hazards: tuple[JointTest, ...] = ()
+    """For each term and then `OVERALL`: the score test that its effect is the same at all times."""
+
+    # Of a random intercept.
+    random_sd: float | None = None
+    residual_sd: float | None = None
+    """Under the squared loss."""
+    intraclass_correlation: float | None = None
+    groups: int | None = None
+    reml: bool = False
+    """Whether `log_likelihood`, `deviance` and `aic` are of the restricted likelihood."""
 
 
 class FoldScores(Struct, frozen=True, kw_only=True):
@@ -212,7 +234,8 @@ class ModelResult(BaseResult, frozen=True, kw_only=True, omit_defaults=True):
             [self.coding.classes, *(each.levels for each in self.coding.features)]
         ):
             force_setattr(self, "format", max(self.format, _WITH_CODES))
-        if self.options.formula or self.options.site_effects or self.loss in _STUDY_LOSSES:
+        spec = self.options
+        if spec.derives_columns or spec.random_intercept or self.loss in _STUDY_LOSSES:
             force_setattr(self, "format", max(self.format, _OF_A_STUDY))
 
     @property

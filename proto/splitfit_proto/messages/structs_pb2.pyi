@@ -87,6 +87,13 @@ class FitSpec(_message.Message):
     TRIALS_FIELD_NUMBER: _builtins.int
     WHERE_FIELD_NUMBER: _builtins.int
     SCORED_FIELD_NUMBER: _builtins.int
+    BASELINE_FIELD_NUMBER: _builtins.int
+    ENTRY_FIELD_NUMBER: _builtins.int
+    EVENT_FIELD_NUMBER: _builtins.int
+    RANDOM_INTERCEPT_FIELD_NUMBER: _builtins.int
+    REML_FIELD_NUMBER: _builtins.int
+    STRATA_FIELD_NUMBER: _builtins.int
+    TIME_STEP_FIELD_NUMBER: _builtins.int
     target: _builtins.str
     loss: _builtins.str
     l1: _builtins.float
@@ -139,6 +146,12 @@ class FitSpec(_message.Message):
     site_effects: _builtins.bool
     trials: _builtins.str
     scored: _builtins.str
+    baseline: _builtins.str
+    entry: _builtins.str
+    event: _builtins.str
+    random_intercept: _builtins.str
+    reml: _builtins.bool
+    time_step: _builtins.float
     @_builtins.property
     def features(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """Empty means every column but the target and those in `drop`."""
@@ -171,6 +184,8 @@ class FitSpec(_message.Message):
     def reference(self) -> _containers.RepeatedCompositeFieldContainer[Global___Reference]: ...
     @_builtins.property
     def where(self) -> Global___Expression: ...
+    @_builtins.property
+    def strata(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     def __init__(
         self,
         *,
@@ -232,13 +247,22 @@ class FitSpec(_message.Message):
         trials: _builtins.str | None = ...,
         where: Global___Expression | None = ...,
         scored: _builtins.str | None = ...,
+        baseline: _builtins.str | None = ...,
+        entry: _builtins.str | None = ...,
+        event: _builtins.str | None = ...,
+        random_intercept: _builtins.str | None = ...,
+        reml: _builtins.bool | None = ...,
+        strata: _abc.Iterable[_builtins.str] | None = ...,
+        time_step: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_ball", b"_ball", "_by", b"_by", "_cluster", b"_cluster", "_coverage", b"_coverage", "_decompose", b"_decompose", "_fleet", b"_fleet", "_formula", b"_formula", "_group_lasso", b"_group_lasso", "_group_size", b"_group_size", "_huber_delta", b"_huber_delta", "_id", b"_id", "_installed", b"_installed", "_intercept", b"_intercept", "_l1", b"_l1", "_l2", b"_l2", "_loss", b"_loss", "_lp", b"_lp", "_mask", b"_mask", "_max_iterations", b"_max_iterations", "_max_rounds", b"_max_rounds", "_method", b"_method", "_metric", b"_metric", "_min_sites", b"_min_sites", "_missing", b"_missing", "_norm", b"_norm", "_offset", b"_offset", "_penalize_diagonal", b"_penalize_diagonal", "_penalty", b"_penalty", "_polish", b"_polish", "_power", b"_power", "_quantile", b"_quantile", "_rho", b"_rho", "_ring", b"_ring", "_sandwich", b"_sandwich", "_scored", b"_scored", "_simplex", b"_simplex", "_site_effects", b"_site_effects", "_staleness", b"_staleness", "_standardize", b"_standardize", "_step", b"_step", "_strength", b"_strength", "_tol", b"_tol", "_trials", b"_trials", "_weights", b"_weights", "_where", b"_where", "ball", b"ball", "by", b"by", "cluster", b"cluster", "coverage", b"coverage", "decompose", b"decompose", "fleet", b"fleet", "formula", b"formula", "group_lasso", b"group_lasso", "group_size", b"group_size", "huber_delta", b"huber_delta", "id", b"id", "installed", b"installed", "intercept", b"intercept", "l1", b"l1", "l2", b"l2", "loss", b"loss", "lp", b"lp", "mask", b"mask", "max_iterations", b"max_iterations", "max_rounds", b"max_rounds", "method", b"method", "metric", b"metric", "min_sites", b"min_sites", "missing", b"missing", "norm", b"norm", "offset", b"offset", "path", b"path", "penalize_diagonal", b"penalize_diagonal", "penalty", b"penalty", "polish", b"polish", "power", b"power", "privacy", b"privacy", "quantile", b"quantile", "rho", b"rho", "ring", b"ring", "sandwich", b"sandwich", "scored", b"scored", "simplex", b"simplex", "site_effects", b"site_effects", "staleness", b"staleness", "standardize", b"standardize", "step", b"step", "strength", b"strength", "tol", b"tol", "training", b"training", "trials", b"trials", "weights", b"weights", "where", b"where"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_ball", b"_ball", "_baseline", b"_baseline", "_by", b"_by", "_cluster", b"_cluster", "_coverage", b"_coverage", "_decompose", b"_decompose", "_entry", b"_entry", "_event", b"_event", "_fleet", b"_fleet", "_formula", b"_formula", "_group_lasso", b"_group_lasso", "_group_size", b"_group_size", "_huber_delta", b"_huber_delta", "_id", b"_id", "_installed", b"_installed", "_intercept", b"_intercept", "_l1", b"_l1", "_l2", b"_l2", "_loss", b"_loss", "_lp", b"_lp", "_mask", b"_mask", "_max_iterations", b"_max_iterations", "_max_rounds", b"_max_rounds", "_method", b"_method", "_metric", b"_metric", "_min_sites", b"_min_sites", "_missing", b"_missing", "_norm", b"_norm", "_offset", b"_offset", "_penalize_diagonal", b"_penalize_diagonal", "_penalty", b"_penalty", "_polish", b"_polish", "_power", b"_power", "_quantile", b"_quantile", "_random_intercept", b"_random_intercept", "_reml", b"_reml", "_rho", b"_rho", "_ring", b"_ring", "_sandwich", b"_sandwich", "_scored", b"_scored", "_simplex", b"_simplex", "_site_effects", b"_site_effects", "_staleness", b"_staleness", "_standardize", b"_standardize", "_step", b"_step", "_strength", b"_strength", "_time_step", b"_time_step", "_tol", b"_tol", "_trials", b"_trials", "_weights", b"_weights", "_where", b"_where", "ball", b"ball", "baseline", b"baseline", "by", b"by", "cluster", b"cluster", "coverage", b"coverage", "decompose", b"decompose", "entry", b"entry", "event", b"event", "fleet", b"fleet", "formula", b"formula", "group_lasso", b"group_lasso", "group_size", b"group_size", "huber_delta", b"huber_delta", "id", b"id", "installed", b"installed", "intercept", b"intercept", "l1", b"l1", "l2", b"l2", "loss", b"loss", "lp", b"lp", "mask", b"mask", "max_iterations", b"max_iterations", "max_rounds", b"max_rounds", "method", b"method", "metric", b"metric", "min_sites", b"min_sites", "missing", b"missing", "norm", b"norm", "offset", b"offset", "path", b"path", "penalize_diagonal", b"penalize_diagonal", "penalty", b"penalty", "polish", b"polish", "power", b"power", "privacy", b"privacy", "quantile", b"quantile", "random_intercept", b"random_intercept", "reml", b"reml", "rho", b"rho", "ring", b"ring", "sandwich", b"sandwich", "scored", b"scored", "simplex", b"simplex", "site_effects", b"site_effects", "staleness", b"staleness", "standardize", b"standardize", "step", b"step", "strength", b"strength", "time_step", b"time_step", "tol", b"tol", "training", b"training", "trials", b"trials", "weights", b"weights", "where", b"where"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_ball", b"_ball", "_by", b"_by", "_cluster", b"_cluster", "_coverage", b"_coverage", "_decompose", b"_decompose", "_fleet", b"_fleet", "_formula", b"_formula", "_group_lasso", b"_group_lasso", "_group_size", b"_group_size", "_huber_delta", b"_huber_delta", "_id", b"_id", "_installed", b"_installed", "_intercept", b"_intercept", "_l1", b"_l1", "_l2", b"_l2", "_loss", b"_loss", "_lp", b"_lp", "_mask", b"_mask", "_max_iterations", b"_max_iterations", "_max_rounds", b"_max_rounds", "_method", b"_method", "_metric", b"_metric", "_min_sites", b"_min_sites", "_missing", b"_missing", "_norm", b"_norm", "_offset", b"_offset", "_penalize_diagonal", b"_penalize_diagonal", "_penalty", b"_penalty", "_polish", b"_polish", "_power", b"_power", "_quantile", b"_quantile", "_rho", b"_rho", "_ring", b"_ring", "_sandwich", b"_sandwich", "_scored", b"_scored", "_simplex", b"_simplex", "_site_effects", b"_site_effects", "_staleness", b"_staleness", "_standardize", b"_standardize", "_step", b"_step", "_strength", b"_strength", "_tol", b"_tol", "_trials", b"_trials", "_weights", b"_weights", "_where", b"_where", "ball", b"ball", "by", b"by", "categorical", b"categorical", "classes", b"classes", "cluster", b"cluster", "coverage", b"coverage", "decompose", b"decompose", "drop", b"drop", "features", b"features", "fleet", b"fleet", "formula", b"formula", "group_lasso", b"group_lasso", "group_size", b"group_size", "groups", b"groups", "huber_delta", b"huber_delta", "id", b"id", "installed", b"installed", "intercept", b"intercept", "l1", b"l1", "l2", b"l2", "limits", b"limits", "loss", b"loss", "lp", b"lp", "mask", b"mask", "max_iterations", b"max_iterations", "max_rounds", b"max_rounds", "method", b"method", "metric", b"metric", "min_sites", b"min_sites", "missing", b"missing", "norm", b"norm", "offset", b"offset", "path", b"path", "penalize_diagonal", b"penalize_diagonal", "penalty", b"penalty", "polish", b"polish", "positive", b"positive", "power", b"power", "privacy", b"privacy", "quantile", b"quantile", "reference", b"reference", "rho", b"rho", "ring", b"ring", "sandwich", b"sandwich", "scored", b"scored", "simplex", b"simplex", "site_effects", b"site_effects", "staleness", b"staleness", "standardize", b"standardize", "step", b"step", "strength", b"strength", "target", b"target", "tol", b"tol", "training", b"training", "trials", b"trials", "unpenalized", b"unpenalized", "weights", b"weights", "where", b"where"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_ball", b"_ball", "_baseline", b"_baseline", "_by", b"_by", "_cluster", b"_cluster", "_coverage", b"_coverage", "_decompose", b"_decompose", "_entry", b"_entry", "_event", b"_event", "_fleet", b"_fleet", "_formula", b"_formula", "_group_lasso", b"_group_lasso", "_group_size", b"_group_size", "_huber_delta", b"_huber_delta", "_id", b"_id", "_installed", b"_installed", "_intercept", b"_intercept", "_l1", b"_l1", "_l2", b"_l2", "_loss", b"_loss", "_lp", b"_lp", "_mask", b"_mask", "_max_iterations", b"_max_iterations", "_max_rounds", b"_max_rounds", "_method", b"_method", "_metric", b"_metric", "_min_sites", b"_min_sites", "_missing", b"_missing", "_norm", b"_norm", "_offset", b"_offset", "_penalize_diagonal", b"_penalize_diagonal", "_penalty", b"_penalty", "_polish", b"_polish", "_power", b"_power", "_quantile", b"_quantile", "_random_intercept", b"_random_intercept", "_reml", b"_reml", "_rho", b"_rho", "_ring", b"_ring", "_sandwich", b"_sandwich", "_scored", b"_scored", "_simplex", b"_simplex", "_site_effects", b"_site_effects", "_staleness", b"_staleness", "_standardize", b"_standardize", "_step", b"_step", "_strength", b"_strength", "_time_step", b"_time_step", "_tol", b"_tol", "_trials", b"_trials", "_weights", b"_weights", "_where", b"_where", "ball", b"ball", "baseline", b"baseline", "by", b"by", "categorical", b"categorical", "classes", b"classes", "cluster", b"cluster", "coverage", b"coverage", "decompose", b"decompose", "drop", b"drop", "entry", b"entry", "event", b"event", "features", b"features", "fleet", b"fleet", "formula", b"formula", "group_lasso", b"group_lasso", "group_size", b"group_size", "groups", b"groups", "huber_delta", b"huber_delta", "id", b"id", "installed", b"installed", "intercept", b"intercept", "l1", b"l1", "l2", b"l2", "limits", b"limits", "loss", b"loss", "lp", b"lp", "mask", b"mask", "max_iterations", b"max_iterations", "max_rounds", b"max_rounds", "method", b"method", "metric", b"metric", "min_sites", b"min_sites", "missing", b"missing", "norm", b"norm", "offset", b"offset", "path", b"path", "penalize_diagonal", b"penalize_diagonal", "penalty", b"penalty", "polish", b"polish", "positive", b"positive", "power", b"power", "privacy", b"privacy", "quantile", b"quantile", "random_intercept", b"random_intercept", "reference", b"reference", "reml", b"reml", "rho", b"rho", "ring", b"ring", "sandwich", b"sandwich", "scored", b"scored", "simplex", b"simplex", "site_effects", b"site_effects", "staleness", b"staleness", "standardize", b"standardize", "step", b"step", "strata", b"strata", "strength", b"strength", "target", b"target", "time_step", b"time_step", "tol", b"tol", "training", b"training", "trials", b"trials", "unpenalized", b"unpenalized", "weights", b"weights", "where", b"where"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__ball: _TypeAlias = _typing.Literal["ball"]  # noqa: Y015
     _WhichOneofArgType__ball: _TypeAlias = _typing.Literal["_ball", b"_ball"]  # noqa: Y015
+    _WhichOneofReturnType__baseline: _TypeAlias = _typing.Literal["baseline"]  # noqa: Y015
+    _WhichOneofArgType__baseline: _TypeAlias = _typing.Literal["_baseline", b"_baseline"]  # noqa: Y015
     _WhichOneofReturnType__by: _TypeAlias = _typing.Literal["by"]  # noqa: Y015
     _WhichOneofArgType__by: _TypeAlias = _typing.Literal["_by", b"_by"]  # noqa: Y015
     _WhichOneofReturnType__cluster: _TypeAlias = _typing.Literal["cluster"]  # noqa: Y015
@@ -247,6 +271,10 @@ class FitSpec(_message.Message):
     _WhichOneofArgType__coverage: _TypeAlias = _typing.Literal["_coverage", b"_coverage"]  # noqa: Y015
     _WhichOneofReturnType__decompose: _TypeAlias = _typing.Literal["decompose"]  # noqa: Y015
     _WhichOneofArgType__decompose: _TypeAlias = _typing.Literal["_decompose", b"_decompose"]  # noqa: Y015
+    _WhichOneofReturnType__entry: _TypeAlias = _typing.Literal["entry"]  # noqa: Y015
+    _WhichOneofArgType__entry: _TypeAlias = _typing.Literal["_entry", b"_entry"]  # noqa: Y015
+    _WhichOneofReturnType__event: _TypeAlias = _typing.Literal["event"]  # noqa: Y015
+    _WhichOneofArgType__event: _TypeAlias = _typing.Literal["_event", b"_event"]  # noqa: Y015
     _WhichOneofReturnType__fleet: _TypeAlias = _typing.Literal["fleet"]  # noqa: Y015
     _WhichOneofArgType__fleet: _TypeAlias = _typing.Literal["_fleet", b"_fleet"]  # noqa: Y015
     _WhichOneofReturnType__formula: _TypeAlias = _typing.Literal["formula"]  # noqa: Y015
@@ -299,6 +327,10 @@ class FitSpec(_message.Message):
     _WhichOneofArgType__power: _TypeAlias = _typing.Literal["_power", b"_power"]  # noqa: Y015
     _WhichOneofReturnType__quantile: _TypeAlias = _typing.Literal["quantile"]  # noqa: Y015
     _WhichOneofArgType__quantile: _TypeAlias = _typing.Literal["_quantile", b"_quantile"]  # noqa: Y015
+    _WhichOneofReturnType__random_intercept: _TypeAlias = _typing.Literal["random_intercept"]  # noqa: Y015
+    _WhichOneofArgType__random_intercept: _TypeAlias = _typing.Literal["_random_intercept", b"_random_intercept"]  # noqa: Y015
+    _WhichOneofReturnType__reml: _TypeAlias = _typing.Literal["reml"]  # noqa: Y015
+    _WhichOneofArgType__reml: _TypeAlias = _typing.Literal["_reml", b"_reml"]  # noqa: Y015
     _WhichOneofReturnType__rho: _TypeAlias = _typing.Literal["rho"]  # noqa: Y015
     _WhichOneofArgType__rho: _TypeAlias = _typing.Literal["_rho", b"_rho"]  # noqa: Y015
     _WhichOneofReturnType__ring: _TypeAlias = _typing.Literal["ring"]  # noqa: Y015
@@ -319,6 +351,8 @@ class FitSpec(_message.Message):
     _WhichOneofArgType__step: _TypeAlias = _typing.Literal["_step", b"_step"]  # noqa: Y015
     _WhichOneofReturnType__strength: _TypeAlias = _typing.Literal["strength"]  # noqa: Y015
     _WhichOneofArgType__strength: _TypeAlias = _typing.Literal["_strength", b"_strength"]  # noqa: Y015
+    _WhichOneofReturnType__time_step: _TypeAlias = _typing.Literal["time_step"]  # noqa: Y015
+    _WhichOneofArgType__time_step: _TypeAlias = _typing.Literal["_time_step", b"_time_step"]  # noqa: Y015
     _WhichOneofReturnType__tol: _TypeAlias = _typing.Literal["tol"]  # noqa: Y015
     _WhichOneofArgType__tol: _TypeAlias = _typing.Literal["_tol", b"_tol"]  # noqa: Y015
     _WhichOneofReturnType__trials: _TypeAlias = _typing.Literal["trials"]  # noqa: Y015
@@ -330,6 +364,8 @@ class FitSpec(_message.Message):
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__ball) -> _WhichOneofReturnType__ball | None: ...
     @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__baseline) -> _WhichOneofReturnType__baseline | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__by) -> _WhichOneofReturnType__by | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__cluster) -> _WhichOneofReturnType__cluster | None: ...
@@ -337,6 +373,10 @@ class FitSpec(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__coverage) -> _WhichOneofReturnType__coverage | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__decompose) -> _WhichOneofReturnType__decompose | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__entry) -> _WhichOneofReturnType__entry | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__event) -> _WhichOneofReturnType__event | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__fleet) -> _WhichOneofReturnType__fleet | None: ...
     @_typing.overload
@@ -390,6 +430,10 @@ class FitSpec(_message.Message):
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__quantile) -> _WhichOneofReturnType__quantile | None: ...
     @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__random_intercept) -> _WhichOneofReturnType__random_intercept | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__reml) -> _WhichOneofReturnType__reml | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__rho) -> _WhichOneofReturnType__rho | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__ring) -> _WhichOneofReturnType__ring | None: ...
@@ -409,6 +453,8 @@ class FitSpec(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__step) -> _WhichOneofReturnType__step | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__strength) -> _WhichOneofReturnType__strength | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__time_step) -> _WhichOneofReturnType__time_step | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__tol) -> _WhichOneofReturnType__tol | None: ...
     @_typing.overload

@@ -21,7 +21,9 @@ def fit(
         str | None,
         Option(metavar="COL", help="The column to predict. A formula or LIBSVM data needs none."),
     ] = None,
-    study: Annotated[Keywords, flags(concerns.StudyOptions)],
+    study: Annotated[
+        Keywords, flags(concerns.StudyOptions, concerns.SurvivalOptions, concerns.RandomOptions)
+    ],
     model: Annotated[
         Keywords, flags(concerns.LossOptions, concerns.PenaltyOptions, concerns.InferenceOptions)
     ],

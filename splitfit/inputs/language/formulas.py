@@ -1,5 +1,6 @@
 """Syntax as a response and sets of terms."""
 
+from splitfit.inputs.language import specials
 from splitfit.inputs.language.expressions import constants, expression_of
 from splitfit.inputs.language.syntax import Fault, Syntax, is_binary, placed, reading
 from splitfit_core.language import limits
@@ -9,27 +10,29 @@ from splitfit_core.language.variable import PARAMETERS, Argument, Variable
 
 _OPERATORS = {"+": "+", "-": "-", "*": "*", "/": "/", ":": ":", "in": "%in%"}
 _RESPONSES = {
-    "Surv": "survival models are not supported.",
     "cbind": "write successes ~ ..., and name the column of trials in --trials.",
     "factor": "leave out factor(): the loss decides whether the target holds classes.",
 }
 _SHORT_SWITCHES = {"T": "TRUE", "F": "FALSE"}
 
 
-def formula_of(text: str, target: str) -> Formula:
+def formula_of(text: str, target: str) -> tuple[Formula, specials.Implied]:
     with reading("--formula", text) as syntax:
         if syntax.op != "~":
             raise Fault(0, "a formula has the target, a ~ and the terms, as in ill ~ age + sex.")
         if len(syntax.parts) == 1 and not target:
             raise Fault(syntax.at, "put the target before the ~, or give --target.")
         steps: list[Step] = []
-        response = _response(syntax.parts[0]) if is_binary(syntax) else None
-        _add(syntax.parts[-1], steps)
+        implied: specials.Implied = {}
+        response = _response(syntax.parts[0], implied) if is_binary(syntax) else None
+        _add(specials.without_specials(syntax.parts[-1], implied), steps)
         with placed(syntax.parts[-1].at):
-            return Formula(response or Expression.of_column(target), tuple(steps))
+            return Formula(response or Expression.of_column(target), tuple(steps)), implied
 
 
-def _response(syntax: Syntax) -> Expression:
+def _response(syntax: Syntax, implied: specials.Implied) -> Expression:
+    if syntax.op == "call" and syntax.text == "Surv":
+        syntax = specials.time_of(syntax, implied)
     if syntax.op == "call" and syntax.text in _RESPONSES:
         raise Fault(syntax.at, _RESPONSES[syntax.text])
     found = expression_of(syntax)
@@ -80,11 +83,13 @@ def _add_operand(syntax: Syntax, steps: list[Step]) -> None:
                 raise Fault(syntax.at, "offset() takes one value, as in offset(log(years)).")
             with placed(syntax.at):
                 steps.append(Step("offset", Variable(expression_of(syntax.parts[0]))))
+        case Syntax("call") if syntax.text in specials.CALLS:
+            raise Fault(syntax.at, f"{syntax.text}() can only be added to the other terms, with +.")
         case Syntax("name" | "call"):
             with placed(syntax.at):
                 steps.append(Step("variable", _variable(syntax)))
         case Syntax("|"):
-            raise Fault(syntax.at, "random effects are not supported; see --cluster.")
+            raise Fault(syntax.at, "a random intercept is added in brackets, as + (1 | ward).")
         case Syntax("text"):
             raise Fault(syntax.at, "a column's name goes in `backticks`, and not in quotes.")
         case Syntax("number" | "date" | "constant"):

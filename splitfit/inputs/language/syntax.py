@@ -38,7 +38,7 @@ TILDE: "~"
 CONSTANT.2: /(TRUE|FALSE|True|False|Inf|NA|None)(?![\w.])/
 DATE.3: /[0-9]{4}-[0-9]{2}-[0-9]{2}(?![\w.])/
 NUMBER.2: /([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?L?(?![\w.])/
-NAME: /(splines::|stats::|base::)?([^\W\d]|\.)[\w.]*/
+NAME: /(splines::|stats::|base::|survival::)?([^\W\d]|\.)[\w.]*/
 BACKTICKED: /`([^`\\]|\\.)+`/
 TEXT: /"([^"\\]|\\.)*"|'([^'\\]|\\.)*'/
 %ignore /\s+/
