@@ -160,6 +160,63 @@ def test_a_released_agent_is_refused_by_name_for_narrow_replies(federations, tod
         today.call(jobs.train_from_python, state, agents, {"reply_bytes": 2})
 
 
+NEWER = {
+    "--formula": {"formula": "cost ~ age * dose", "features": None},
+    "--where": {"where": "age > 30"},
+    "--reference": {"reference": {"ward": "east"}},
+    "--site-effects": {"site_effects": True},
+    "--cluster": {"cluster": "grade"},
+    "--trials": {"target": "visits", "loss": "logistic", "trials": "trials"},
+    "--power": {"loss": "tweedie", "power": 1.2},
+    "--classes": {"target": "stage", "loss": "ordinal", "classes": ["3", "2", "01"]},
+    **{loss: {"loss": loss} for loss in ("gamma", "tweedie", "negative-binomial", "ordinal")},
+}
+
+
+@pytest.mark.parametrize("newer", NEWER)
+def test_a_released_agent_is_refused_by_name_for_a_study(federations, today, newer):
+    options = {"target": "cost", "features": ["age", "ward"]} | NEWER[newer]
+    state, agents = federations["today"] / "analyst-today", ["north-released", "south-released"]
+    with pytest.raises(ProgramError, match=r'site "\w+-released": .*not know; upgrade it') as error:
+        today.call(jobs.fit_from_python, state, agents, options)
+    assert newer in str(error.value).rpartition("Error: ")[2]
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "describe --features age --where age>30",
+        "describe --features age --by smoker",
+        "covariance --features age,cost --l1 0 --where age>30",
+    ],
+)
+def test_a_released_agent_is_refused_by_name_for_a_studys_tables(federations, today, line):
+    state = federations["today"] / "analyst-today"
+    with pytest.raises(ProgramError, match=rf'"north-released".*has no {line.split()[-2]}'):
+        today.call(
+            command, *line.split(), "--state", state, "--sites", "north-released,south-today"
+        )
+
+
+def test_a_released_agent_is_refused_by_name_for_a_studys_scores(
+    federations, today, data, tmp_path
+):
+    model, state = tmp_path / "model.json", federations["today"] / "analyst-today"
+    options = "--target", "cost", "--features", "age", "--out", model
+    today.call(command, "fit", data / jobs.ROWS[0], *options)
+    with pytest.raises(ProgramError, match=r'"north-released".*has no splitfit evaluate'):
+        today.call(
+            command, "evaluate", model, "--state", state, "--sites", "north-released,south-today"
+        )
+
+
+def test_a_released_coordinator_refuses_a_filter(federations, today):
+    state, agents = federations["released"] / "analyst-today", ["north-today", "south-today"]
+    options = {"target": "cost", "features": ["age"], "where": "age > 30"}
+    with pytest.raises(ProgramError, match="this coordinator does not know; upgrade it"):
+        today.call(jobs.fit_from_python, state, agents, options)
+
+
 def test_a_fit_from_python_has_the_local_coefficients_and_only_masked_replies(mix, local, pythons):
     options = {"target": "ill", "loss": "logistic", "features": ["age", "dose", "ward"]}
     agents = mix.agents(jobs.ROWS)

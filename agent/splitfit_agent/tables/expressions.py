@@ -172,7 +172,7 @@ def _apply(op: str, operands: list[_Value]) -> _Value:
             assert isinstance(first, _Cells)
             return _Days(first)
         case "is.na":
-            return _missing(first) * 1.0
+            return np.asarray(_missing(first), np.float64)
         case "!":
             return 1 - _truths(first)
         case "&" | "|":
@@ -180,7 +180,8 @@ def _apply(op: str, operands: list[_Value]) -> _Value:
             a, b, settles = _truths(first), _truths(rest[0]), float(op == "|")
             return np.where((a == settles) | (b == settles), settles, (a + b) / 2)
         case "in":
-            return _among(first, [each for each in rest if isinstance(each, Node)]) * 1.0
+            listed = [each for each in rest if isinstance(each, Node)]
+            return np.asarray(_among(first, listed), np.float64)
         case _ if op in COMPARISONS:
             return _compared(op, first, rest[0])
     return np.asarray(_NUMERIC[op](*map(_numbers, operands)))
@@ -226,7 +227,7 @@ def _compared(op: str, a: _Value, b: _Value) -> Array:
     pair, equality = (a, b), op in ("==", "!=")
     cells = [each for each in pair if isinstance(each, _Cells)]
     if len(cells) == 2 and (_both_words(cells) or not cells[0].strict):
-        x, y = _paired(*cells, equality)
+        x, y = _paired(cells[0], cells[1], equality)
     elif any(map(_is_date, pair)):
         x, y = _times(a), _times(b)
         # A day holds all its times, so that <= a day keeps that day's afternoon.

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from lark import Lark, Token, Transformer, UnexpectedCharacters, UnexpectedToken
 
@@ -98,7 +98,7 @@ def _parse(text: str) -> Syntax:
     if broken := re.search("[\ud800-\udfff]", text):
         raise Fault(broken.start(), "this is not UTF-8; check the terminal's encoding.")
     try:
-        tree: Any = _parser().parse(text)
+        tree = cast(Syntax, _parser().parse(text))
     except UnexpectedCharacters as error:
         raise Fault(error.pos_in_stream or 0, _about_character(error.char)) from None
     except UnexpectedToken as error:
