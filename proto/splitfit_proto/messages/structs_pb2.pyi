@@ -1369,6 +1369,8 @@ Global___Letter: _TypeAlias = Letter  # noqa: Y015
 
 @_typing.final
 class Formula(_message.Message):
+    """A model's formula. Like an expression, it is a flat list in which operands come first."""
+
     DESCRIPTOR: _descriptor.Descriptor
 
     RESPONSE_FIELD_NUMBER: _builtins.int
@@ -1393,6 +1395,8 @@ Global___Formula: _TypeAlias = Formula  # noqa: Y015
 
 @_typing.final
 class Expression(_message.Message):
+    """A filter, or what a formula computes from columns. Each node follows its operands."""
+
     DESCRIPTOR: _descriptor.Descriptor
 
     NODES_FIELD_NUMBER: _builtins.int
