@@ -62,7 +62,7 @@ _ROW_COUNTS = classed(
 _MOMENTS = SiteStep(
     "..setup.moments:answer",
     _ROW_COUNTS
-    | classed(COUNTS, "class_weights", "clusters", "cluster_cells")
+    | classed(COUNTS, "class_weights", "clusters", "cluster_cells", "events", "event_cells")
     | classed(MOMENTS, "total_weight", "offset", "sums", "squares", "log_distances"),
 )
 _MEANS = SiteStep("..setup.means:answer", {"weights": COUNTS, "sums": MOMENTS})

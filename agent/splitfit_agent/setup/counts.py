@@ -30,9 +30,11 @@ def answer(workspace: Workspace, request: Request, state: Arrays) -> tuple[Array
     levels = [count for feature in categories for count in cells.of_levels(feature)]
     levels += formula_cells.counts(cells, limit)
     merged = [cells.frame.merged.get(feature.name, False) & cells.kept for feature in categories]
-    classes = cells.of_classes(cells.classes()) if coding.all_classes else np.zeros(1, int)
+    classes = np.zeros(len(coding.all_classes) + 1, np.intp)
+    if cells.has_classes:
+        classes = cells.of_classes(cells.classes())
     numbers, roles = cells.of_numbers(limit) if columns else [], cells.of_roles(limit)
-    roles += cells.of_trials(limit)
+    roles += cells.of_trials(limit) + cells.of_entry(limit)
     weights = np.zeros(2) if cells.weights is None else weight_sums(cells.weights)
 
     counts = [*levels, *classes]

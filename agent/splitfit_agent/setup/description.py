@@ -10,6 +10,7 @@ from splitfit_agent.setup.formulas import variables
 from splitfit_agent.setup.rows import choose_rows
 from splitfit_agent.tables import sparse_columns
 from splitfit_agent.tables.column import Column, Mask
+from splitfit_agent.tables.events import event_labels
 from splitfit_agent.tables.sparse_table import SparseTable
 from splitfit_agent.tables.table import Table
 from splitfit_agent.tables.target import class_labels, holds_shares, response
@@ -47,7 +48,9 @@ def describe(table: Table, spec: FitSpec, policy: Policy = ONE_OWNER) -> Descrip
     complete = choose_rows(table, spec, needed, policy).kept
     classes: tuple[str, ...] = ()
     shares = holds_shares(target, spec)
-    if LOSSES[spec.loss].target in ("binary", "classes") and not shares:
+    if spec.event:
+        classes = _event_values(table, spec, policy)
+    elif LOSSES[spec.loss].target in ("binary", "classes") and not shares:
         classes = disclosable_levels(table, target, _classes(target, complete, spec), policy)
     else:
         response(target, spec)
@@ -169,6 +172,18 @@ def disclosable_levels(
             return ()
     counts = labels.rename("level").value_counts()
     return in_order(counts.filter(counts["count"] >= policy.min_level_rows)["level"])
+
+
+def _event_values(table: Table, spec: FitSpec, policy: Policy) -> tuple[str, ...]:
+    """In all the file's rows: a filter may leave only 1s, which would then pass for events."""
+    whole = table.unfiltered
+    if whole is None or whole.find(spec.event) is None:
+        whole = table
+    column = whole.column(spec.event)
+    labels = event_labels(column, spec).drop_nulls()
+    if labels.n_unique() > coding.MOST_LEVELS_UNASKED:
+        raise InputError(f'"{spec.event}" has far too many different values for an event column.')
+    return disclosable_levels(whole, column, labels, policy)
 
 
 def _classes(target: Column, complete: Mask, spec: FitSpec) -> pl.Series:

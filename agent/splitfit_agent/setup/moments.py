@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from splitfit_agent.setup import clusters, left_out
+from splitfit_agent.setup import clusters, events, left_out
 from splitfit_agent.setup.workspace import Workspace
 from splitfit_agent.tables.sparse_table import Matrix, mostly_full
 from splitfit_core.arrays import Array, Arrays
@@ -47,6 +47,8 @@ def answer(workspace: Workspace, request: Request, state: Arrays) -> tuple[Array
         values["class_weights"] = np.bincount(rows.y.astype(np.intp), weights, len(coding.classes))
     if "clusters" in request.query.reply:
         values |= clusters.counts(rows, workspace.spec, coding)
+    if "events" in request.query.reply:
+        values |= events.counts(rows, workspace.spec, coding)
     if "log_distances" in request.query.reply:
         values["log_distances"] = _log_distances(rows.y, weights)
     return {}, {**values, "sums": moments[:, 0], "squares": moments[:, 1]}

@@ -43,6 +43,11 @@ class Cells:
     """Of the rows that are kept."""
     has_target: bool
 
+    @property
+    def has_classes(self) -> bool:
+        """An event's values are counted with its risk sets, by `setup.events`."""
+        return self.has_target and bool(self.coding.all_classes) and not self.spec.event
+
     def of_numbers(self, limit: int) -> list[Spread]:
         """For each column of the design that is a number. A filled gap has no value."""
         if isinstance(self.frame.table, SparseTable) and self.coding.width == self.coding.numbers:
@@ -54,7 +59,7 @@ class Cells:
         """For the target if it is numbers, the weights and the offset."""
         spec, nothing = self.spec, Spread(0)
         # A covariance's stand-in for a target is judged as the feature that it is.
-        numeric = self.has_target and not self.coding.all_classes
+        numeric = self.has_target and not self.has_classes
         numeric &= spec.target not in self.coding.number_columns
         weights = nothing
         if spec.weights:
@@ -76,6 +81,9 @@ class Cells:
             spread(trials[self.kept | self.weightless], limit),
             spread(successes[self.kept] / trials[self.kept], limit, self.weights),
         ]
+
+    def of_entry(self, limit: int) -> list[Spread]:
+        return [self._spread(self.spec.entry, limit)] if self.spec.entry else []
 
     def of_levels(self, feature: Feature) -> NDArray[np.intp]:
         """The baseline's count includes the rows that are coded as it."""
@@ -123,7 +131,7 @@ def judge(cells: Cells, y: Array, policy: Policy, *, whole: bool) -> tuple[Verdi
     recoded = (rows & cells.kept for rows in cells.frame.merged.values())
     # A device may not have been among those that pooled their counts.
     merged = (clearance is None or bool(cells.spec.fleet)) and any(rows.any() for rows in recoded)
-    if cells.has_target and coding.all_classes:
+    if cells.has_classes:
         y, hidden = _without_rare_classes(cells, y, limit if alone else 1)
         merged |= hidden
         counts = rows_in_cells(y.astype(int), len(coding.all_classes), cells.weights)
@@ -163,8 +171,8 @@ def _without_rare_classes(cells: Cells, y: Array, limit: int) -> tuple[Array, bo
 
 
 def _refuse_rare_roles(cells: Cells, limit: int, rule: str) -> None:
-    spec, roles = cells.spec, cells.of_roles(limit) + cells.of_trials(limit)
-    names = spec.target, spec.weights, spec.offset, spec.trials, spec.target
+    spec, roles = cells.spec, cells.of_roles(limit) + cells.of_trials(limit) + cells.of_entry(limit)
+    names = spec.target, spec.weights, spec.offset, spec.trials or spec.entry, spec.target
     for name, found in zip(names, roles, strict=False):
         if found.is_rare(limit):
             raise PolicyError.of(rule, f'under {limit} rows differ from the rest in "{name}"')

@@ -11,6 +11,7 @@ from splitfit_agent.setup import filtering
 from splitfit_agent.setup.rarity import Cells, Verdict, judge
 from splitfit_agent.tables.bounded import within_bounds
 from splitfit_agent.tables.column import Mask
+from splitfit_agent.tables.events import Times, event_kinds, times_of
 from splitfit_agent.tables.model_frame import ModelFrame
 from splitfit_agent.tables.sparse_table import Matrix
 from splitfit_agent.tables.table import Table
@@ -40,6 +41,8 @@ class Rows:
     withheld: Verdict = field(default_factory=Verdict)
     trials: Array | None = None
     """Under --trials. `y` is then the share of successes, and `weights` include the trials."""
+    times: Times | None = None
+    """Under --event. `y` is then 1 for an event, and 0 for a censored row."""
 
     @cached_property
     def x(self) -> Array | Matrix:
@@ -84,6 +87,8 @@ def choose_rows(
         frame.need(table.column(name))
     if has_target and coding is None:
         _refuse_if_none_complete(frame)
+    elif has_target and coding is not None and spec.event:
+        y = np.minimum(event_kinds(table.column(spec.event), spec, coding), 1)
     elif has_target and coding is not None:
         y = coded_target(table.column(spec.target), spec, coding)
         frame.need(table.column(spec.target), y)
@@ -111,6 +116,7 @@ def choose_rows(
     y, offset = y[kept] if len(y) else y, None if offset is None else offset[kept]
     rows = Rows(frame, kept, wanted & ~kept, weightless, y, weights[kept], offset)
     rows.trials = None if trials is None else trials[kept]
+    rows.times = times_of(table, spec, kept) if has_target and spec.event else None
     # A private job's refusal would itself depend on the rows. Its budget stands in for the limits.
     if spec.privacy is None:
         _check_limits(rows, spec, coding, policy)

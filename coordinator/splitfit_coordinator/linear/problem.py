@@ -52,6 +52,7 @@ class Problem(Struct, frozen=True, kw_only=True, dict=True):
     class_weights: tuple[float, ...] = ()
     """Of an ordinal target."""
     clusters: int = 0
+    events: int = 0
     aliased: tuple[int, ...] = ()
     """Columns that earlier ones add up to."""
     withheld: tuple[int, ...] = ()

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from msgspec.structs import replace
 
-from splitfit_coordinator.setup import cells, design, ordered_classes, shares
+from splitfit_coordinator.setup import cells, design, events, ordered_classes, shares
 from splitfit_coordinator.setup.numbered_columns import common_range
 from splitfit_core.columns import coding, spellings
 from splitfit_core.columns.coding import Coding, Description, Feature, folded, in_order, quoted
@@ -59,6 +59,8 @@ def _agreed(spec: FitSpec, descriptions: Mapping[str, Description], withholding:
     _refuse_collisions(features)
     for feature in features:
         _refuse_merging(feature.name, [feature.levels], descriptions)
+    if spec.event:
+        return Coding(features, *events.agreed(spec, descriptions), numbered=numbered)
     if LOSSES[spec.loss].target in ("real", "count"):
         return Coding(features, numbered=numbered)
     if shares.agreed(spec, descriptions):

@@ -124,6 +124,7 @@ def _withheld(names: str, where: str = "") -> str:
 
 def _roles(spec: FitSpec) -> dict[str, str]:
     roles = {"target": spec.target, "weights": spec.weights, "offset": spec.offset}
+    roles |= {"entry": spec.entry} if spec.entry else {}
     return roles | ({"trials": spec.trials, "share of": spec.target} if spec.trials else {})
 
 
@@ -166,7 +167,7 @@ def _common_classes(
     spec: FitSpec, coding: Coding, rows: Array, limit: int
 ) -> tuple[Coding, Clearance, list[str]]:
     """A rare class that --positive names must look just as an absent one does."""
-    if not coding.all_classes:
+    if not coding.all_classes or spec.event:
         return coding, Clearance(limit), []
     ordered_classes.refuse_rare(spec, coding, rows, limit)
     *counts, unnamed = rows

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from splitfit_coordinator.linear.left_out import LeftOut
 from splitfit_coordinator.linear.problem import Problem
-from splitfit_coordinator.setup import clusters, far_target, ordered_classes
+from splitfit_coordinator.setup import clusters, events, far_target, ordered_classes
 from splitfit_core.arrays import Array, Arrays
 from splitfit_core.columns.coding import Coding
 from splitfit_core.columns.scaling import scaling
@@ -38,6 +38,7 @@ def query(spec: FitSpec, coding: Coding, revision: int) -> Query:
         *far_target.fields(spec, revision),
         *ordered_classes.fields(spec, coding),
         *clusters.fields(spec),
+        *events.fields(spec, coding),
     )
     return Query("moments", coding, {}, Layout(fields))
 
@@ -58,6 +59,7 @@ def standardise(spec: FitSpec, coding: Coding, sites: int, sums: Arrays) -> Prob
         offset_mean=float(sums["offset"] / float(weight)),
         class_weights=ordered_classes.class_weights(spec, coding, sums),
         clusters=clusters.counted(spec, coding, sums),
+        events=events.counted(spec, coding, sums),
         rows_left_out=int(sums["rows_left_out"]),
         rows_unnamed=int(sums["rows_unnamed"]),
         withheld=tuple(sorted(set(withheld))),

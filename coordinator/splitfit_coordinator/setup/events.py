@@ -1,0 +1,80 @@
+"""Set-up for times to an event: which values mean the event, and whether enough rows have it."""
+
+from collections.abc import Mapping
+
+from splitfit_coordinator.setup.cells import refusal
+from splitfit_core.arrays import Arrays
+from splitfit_core.columns import spellings
+from splitfit_core.columns.coding import Coding, Description, in_order, is_number, quoted
+from splitfit_core.columns.events import CELLS, exposure
+from splitfit_core.errors import InputError
+from splitfit_core.job.spec import FitSpec
+from splitfit_core.job.sums import Field, fixed512
+
+_Sides = tuple[tuple[str, ...], tuple[str, ...]]
+
+
+def agreed(spec: FitSpec, descriptions: Mapping[str, Description]) -> _Sides:
+    """The values that are events, and those that are censored. As in R, any 2 makes 1 censored."""
+    sites = {site: each.classes for site, each in sorted(descriptions.items()) if each.classes}
+    if spec.positive:
+        return _named(spec, sites, any(each.withholds for each in descriptions.values()))
+    with_two = [site for site, named in sites.items() if "2" in named]
+    if not with_two:
+        return ("1",), ("0",)
+    for site, named in sites.items():
+        if others := sorted(set(named) - {"1", "2"}):
+            raise InputError(
+                f'the event column "{spec.event}" has "2" at site "{with_two[0]}" and '
+                f'{quoted(others)} at site "{site}"; code it alike at every site, or name the '
+                "event's values with --positive."
+            )
+    return ("2",), ("1",)
+
+
+def _named(spec: FitSpec, sites: Mapping[str, tuple[str, ...]], withheld: bool) -> _Sides:
+    column = f'the event column "{spec.event}"'
+    as_numbers = [site for site, named in sites.items() if all(map(is_number, named))]
+    if as_numbers and (as_text := [site for site in sites if site not in as_numbers]):
+        raise InputError(
+            f'{column} is numbers at site "{as_numbers[0]}" but text at site "{as_text[0]}"; '
+            "write it one way."
+        )
+    lists = spellings.common_levels(list(sites.values()), keep_twins=False)
+    classes = in_order(value for named in lists for value in named)
+    class_of = spellings.matched(spec.positive, classes)
+    # One that is too rare for any site to name is left to the pooled counts.
+    if not withheld and (unknown := [each for each in spec.positive if each not in class_of]):
+        raise InputError(
+            f"--positive names {quoted(unknown)}, which no row has; the values of {column} are "
+            f"{quoted(classes)}."
+        )
+    positive = in_order(class_of.get(value, value) for value in spec.positive)
+    return positive, in_order(set(classes) - set(positive))
+
+
+def fields(spec: FitSpec, coding: Coding) -> list[Field]:
+    cells = fixed512("event_cells", CELLS + len(coding.positive))
+    return [fixed512("events"), cells] if spec.event else []
+
+
+def counted(spec: FitSpec, coding: Coding, sums: Arrays) -> int:
+    """0 without --event."""
+    if not spec.event:
+        return 0
+    limit = coding.clearance.limit if coding.clearance else 1
+    cells = sums["event_cells"].tolist()
+    if reason := exposure(spec.event, coding, cells, int(sums["rows"]), limit):
+        raise refusal(reason)
+    if not sums["events"]:
+        hint = "" if spec.positive else "; if another value means the event, give --positive"
+        raise InputError(
+            f'there are no events: "{spec.event}" is {quoted(coding.positive)} in no complete '
+            f"row{hint}."
+        )
+    if not cells[0]:
+        raise InputError(
+            "no event has another row at risk beside it in its site and stratum, so there is "
+            "nothing to compare; use wider --strata."
+        )
+    return int(sums["events"])
