@@ -18,7 +18,7 @@ from splitfit_coordinator.methods.admm import (
 )
 from splitfit_coordinator.methods.admm.evaluation import Point
 from splitfit_coordinator.methods.admm.plan import Plan
-from splitfit_coordinator.methods.admm.polish import NewtonStep, Polish
+from splitfit_coordinator.methods.admm.polish import NewtonStep, Polish, overshoot
 from splitfit_coordinator.methods.admm.stopping import ROUNDING, Escape, Headway
 from splitfit_coordinator.methods.admm.z_update import ZUpdate, relative_residuals, residuals
 from splitfit_core.arrays import Array, Arrays
@@ -178,9 +178,17 @@ class Admm(Struct, tag=True):
 
     def _pulls_back(self, point: Point) -> bool:
         """An overshot point must not become the best, whose curvature is trusted."""
-        if self.polish is None or not self.problem.loss.ordered:
+        if not (self.problem.loss.open_ended and self.plan.polishes and self.best):
             return False
-        return self.polish.pull_back(point, self._rounding)
+        if self.polish is not None:
+            return self.polish.pull_back(point, self._rounding)
+        if self.z_update is None or self.z_update.rounds or self.polish_after != _OPENING_ROUNDS:
+            return False
+        share = overshoot(self.best, point, self._rounding)
+        if share is not None:
+            # The first z-update is Newton's step over the damping.
+            self._polish_from(self.best, share / _OPENING_DAMPING)
+        return share is not None
 
     def _record(self, point: Point, sums: Arrays) -> None:
         if self.best is None:

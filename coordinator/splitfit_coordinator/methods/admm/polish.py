@@ -76,21 +76,9 @@ class Polish(Struct):
         return merit <= self.merit - 1e-4 * self.length * self.step.decrement + rounding
 
     def pull_back(self, point: Point, rounding: float) -> bool:
-        """If the step overshot, shortens it to where the objective bends.
-
-        A flag that marks a rare class sends Newton's step so far that its rows have no curvature
-        left. The objective may be lower there, but no later step could find the way back.
-        """
-        base, promised = self.step.base, self.length * self.step.decrement
-        if self.length > 1 or promised <= _CLEAR_FALL * rounding:
-            return False
-        # The penalty is taken along its chord, which leaves the loss's own tangents.
-        move = point.z - base.z
-        first, last = float(base.gradient @ move), float(point.gradient @ move)
-        if last <= first:
-            return False
-        share = (base.loss - point.loss + last) / (last - first)
-        if not 0 < share < _OVERSHOT:
+        """If the step overshot, shortens it to where the objective bends."""
+        share = None if self.length > 1 else overshoot(self.step.base, point, rounding)
+        if share is None:
             return False
         self.length, self.final = self.length * share, False
         return True
@@ -100,3 +88,18 @@ class Polish(Struct):
         self.final = False
         self.length /= 10 if overflowed or self.length > 1 else 2
         return self.length >= _SHORTEST_STEP
+
+
+def overshoot(base: Point, point: Point, rounding: float) -> float | None:
+    """The share of the step at which the loss bends, if the step went far past that.
+
+    A flag that marks a rare class sends Newton's step so far that its rows have no curvature
+    left. The objective may be lower there, but no later step could find the way back.
+    """
+    # The penalty is taken along its chord, which leaves the loss's own tangents.
+    move = point.z - base.z
+    first, last = float(base.gradient @ move), float(point.gradient @ move)
+    if -first <= _CLEAR_FALL * rounding or last <= first:
+        return None
+    share = (base.loss - point.loss + last) / (last - first)
+    return share if 0 < share < _OVERSHOT else None
