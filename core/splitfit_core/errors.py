@@ -14,6 +14,10 @@ class InputError(SplitfitError):
     """The data or the options are wrong, and the user can put them right."""
 
 
+class MarkedError(InputError):
+    """Its further lines quote the user's own text, and mark the fault. Any other has one line."""
+
+
 class NoColumnError(InputError):
     """A table lacks a column that the job names."""
 

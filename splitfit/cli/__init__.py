@@ -9,7 +9,7 @@ from splitfit.cli import installation
 from splitfit.cli.processor import explaining_an_old_cpu, refuse_a_cpu_without_sse4
 from splitfit.cli.running import afresh
 from splitfit.cli.terminal import AlreadyToldError, discard, tell
-from splitfit_core.errors import InputError, SplitfitError
+from splitfit_core.errors import InputError, MarkedError, SplitfitError
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -24,6 +24,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.flush()
     except AlreadyToldError as error:
         return error.status
+    except MarkedError as error:
+        return _fail(2, *str(error).split("\n"))
     except SplitfitError as error:
         return _fail(2 if isinstance(error, InputError) else 1, str(error))
     except KeyboardInterrupt:
@@ -63,6 +65,7 @@ def __getattr__(name: str) -> object:
     return app
 
 
-def _fail(status: int, message: str) -> int:
-    tell(f"error: {message}")
+def _fail(status: int, message: str, *more: str) -> int:
+    for line in (f"error: {message}", *more):
+        tell(line)
     return status

@@ -92,6 +92,9 @@ class _Table:
         if isinstance(term, terms.IndicatorTerm) and not term.has_baseline:
             # Each level then has an intercept of its own, which is compared with nothing.
             kind = "intercept"
+        elif isinstance(term, terms.IndicatorTerm) and not term.names:
+            # One level is left, as of sex among men, and it is the reference of nothing.
+            yield Row(term=term.label, column=term.label, of_class=of_class, kind="not estimated")
         elif isinstance(term, terms.IndicatorTerm):
             level = self._model.coding.by_name[term.column].levels[0]
             yield Row(

@@ -52,7 +52,9 @@ class Grouping(Struct):
         grouped = next((each for each in alike if each.name == by), alike[0] if alike else None)
         if grouped is None or not grouped.levels:
             why = " ".join(each for each in summary.fit.warnings if f'"{by}"' in each)
-            raise InputError(f'the sites offer no levels of "{by}" for --by. {why}'.strip())
+            advice = "It takes a few groups; for a range of numbers, use --where."
+            fault = f'the sites offer no levels of "{by}" for --by.'
+            raise InputError(f"{fault} {advice} {why}".strip())
         if len(grouped.levels) > MOST_GROUPS:
             raise InputError(
                 f'"{by}" has {len(grouped.levels):,} levels, and --by takes at most {MOST_GROUPS}.'

@@ -14,6 +14,7 @@ from splitfit_coordinator.setup.agreement import agree
 from splitfit_core.arrays import Arrays
 from splitfit_core.columns.clearance import Clearance
 from splitfit_core.columns.coding import Coding, Description, Feature, folded, quoted
+from splitfit_core.columns.formulas import SITE
 from splitfit_core.errors import InputError
 from splitfit_core.job.rounds import Answer, Query
 from splitfit_core.job.spec import FitSpec
@@ -21,6 +22,7 @@ from splitfit_core.job.sums import Layout, fixed512
 from splitfit_core.results.summary import ColumnSummary, Summary, SummaryReport
 
 _RULE = 'a site\'s rule "min_level_rows"'
+_BY_SITE = "only sums over sites are opened, so each site must describe its own file"
 
 
 class Summarising(Struct, tag=True):
@@ -52,6 +54,9 @@ class Summarising(Struct, tag=True):
         ]
         explained = set(map(folded, unusable))
         known = {*held, *explained, *map(folded, spec.drop)}
+        if spec.by and folded(spec.by) not in known:
+            advice = _BY_SITE if folded(spec.by) == SITE else "name one column that all sites have"
+            raise InputError(f"no site offers {quoted([spec.by])} for --by; {advice}.")
         if absent := [name for name in spec.features if folded(name) not in known]:
             raise InputError(f"no site offers {quoted(absent)} for --features.")
         features: list[Feature] = []
