@@ -28,6 +28,9 @@ from splitfit_core.job.sums import Layout, fixed512
 MORE = {
     "sandwich": samples.ill(sandwich=True),
     "grades": samples.ill(loss="ordinal", classes=("no", "yes"), cluster="weight", sandwich=True),
+    "cox": samples.ill(
+        target="age", features=("dose",), loss="cox", event="ill", positive=("yes",)
+    ),
     "diagonal": samples.ill(metric="diagonal", l2=0.1, max_rounds=5),
     "counts": samples.ill(target="age", features=("dose",), loss="poisson"),
     "gamma": samples.ill(target="age", features=("dose",), loss="gamma"),

@@ -111,6 +111,11 @@ class LocalProblem:
             "hessian", curvatures, lambda: self.design.gram(self.weighted(curvatures))
         )
 
+    def hessian_rows(self, curvatures: Tensor, columns: Tensor, first: int) -> Tensor:
+        """From row `first` on, the Hessian of those columns."""
+        assert not isinstance(self.design, ClassDesign)
+        return self.design.gram_rows(self.weighted(curvatures), columns, first)
+
     def hessian_diagonal(self, curvatures: Tensor) -> Tensor:
         return self.design.gram_diagonal(self.weighted(curvatures))
 

@@ -3,12 +3,15 @@
 import numpy as np
 
 from splitfit_agent.linear.backend import Tensor, to_numpy, zeros_beside
+from splitfit_agent.linear.cox.problem import CoxProblem
 from splitfit_agent.linear.local_problem import LocalProblem
 from splitfit_agent.linear.thresholds import ThresholdDesign
 from splitfit_core.arrays import Array
 
 
-def gradient_spread(problem: LocalProblem, slopes: Tensor) -> Array:
+def gradient_spread(problem: LocalProblem, e: Tensor, slopes: Tensor) -> Array:
+    if isinstance(problem, CoxProblem):
+        return problem.gradient_spread(e)
     design, scores = problem.design, problem.weighted(slopes)
     if problem.clusters is not None:
         gradients = _by_cluster(problem, scores, problem.clusters)

@@ -115,6 +115,7 @@ _ADMM = SiteStep(
     # With these the pull, or the correlations, hold the Hessian times a vector.
     inputs=classed(CURVATURE, "curvature_weight", "newton_step"),
 )
+_HAZARDS = SiteStep(".admm.hazards:answer", {"null_loss": LOSSES})
 _PATH = SiteStep(
     ".path.steps:answer",
     {**_ADMM.fields, "scores": SCORE_HISTOGRAMS}
@@ -254,7 +255,7 @@ _FLEET = {
 }
 
 HALVES = {
-    "admm": SiteHalf(_SET_UP | {"admm": _ADMM, "path": _PATH}),
+    "admm": SiteHalf(_SET_UP | {"admm": _ADMM, "hazards": _HAZARDS, "path": _PATH}),
     "async": SiteHalf(_SET_UP | {"admm": _ADMM, "async": _ASYNC}),
     "dso": SiteHalf(_SET_UP | _DSO),
     "sharing": SiteHalf(_COLUMN_SPLIT, ".column_split.offer:describe"),

@@ -22,17 +22,13 @@ def counts(rows: Rows, spec: FitSpec, coding: Coding) -> Arrays:
 
 
 def check(rows: Rows, spec: FitSpec, coding: Coding, policy: Policy) -> None:
-    """On the site's own counts, unless the pool's have been judged and its sums stay in the pool."""
+    """On the site's own counts, unless the pool's have been judged."""
     limit = policy.min_level_rows
     pooled = coding.clearance is not None and coding.clearance.limit >= limit
-    held_out = spec.path is not None and spec.path.by_site
-    if limit == 1 or (pooled and policy.allow_locally_rare and not held_out) or not rows.y.any():
+    if limit == 1 or (pooled and policy.allow_locally_rare) or not rows.y.any():
         return
     if reason := exposure(spec.event, coding, _cells(rows, spec, coding), len(rows.y), limit):
-        if held_out:
-            reason += ", and --cv sites opens this site's own sums; give --cv a number of folds"
-        strict = pooled and not held_out
-        raise PolicyError.of("allow_locally_rare" if strict else "min_level_rows", reason)
+        raise PolicyError.of("allow_locally_rare" if pooled else "min_level_rows", reason)
 
 
 def _cells(rows: Rows, spec: FitSpec, coding: Coding) -> list[int]:

@@ -21,7 +21,7 @@ def design_of(workspace: Workspace) -> Design:
             more[:, 0] = rows.frame.table.column(spec.offset).numbers()[rows.kept]
         if formula.response.column is None and coding.classes:
             more[:, 1:] = rows.y[:, None] == np.arange(len(coding.classes))
-        elif formula.response.column is None and coding.all_classes:
+        elif formula.response.column is None and coding.all_classes and not spec.event:
             more[:, 1] = rows.y
         elif formula.response.column is None:
             more[:, 1] = rows.frame.table.column(spec.target).numbers()[rows.kept]

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from splitfit_agent.linear.class_design import ClassDesign
+from splitfit_agent.linear.cox.problem import CoxProblem
 from splitfit_agent.linear.device import Device
 from splitfit_agent.linear.local_problem import LocalProblem
 from splitfit_agent.linear.losses import loss_of
 from splitfit_agent.linear.sparse_design import standardised, with_columns
 from splitfit_agent.linear.thresholds import with_thresholds
 from splitfit_agent.policy import Policy, PolicyError
-from splitfit_agent.setup import clusters
+from splitfit_agent.setup import clusters, events
 from splitfit_agent.setup.formulas import cells, variables
 from splitfit_agent.setup.rows import Rows, choose_rows
 from splitfit_agent.setup.scored_rows import scored_rows
@@ -95,18 +96,27 @@ class Workspace:
         x = rows.x
         if "mixing" in arrays:
             x = with_columns(x, arrays["mixed"].astype(np.intp), x @ arrays["mixing"])
-        design = standardised(x, centres, factors, self.spec.intercept, self.device)
+        intercept = self.spec.intercept and rows.times is None
+        design = standardised(x, centres, factors, intercept, self.device)
         classes = len(self.coding.classes)
         targets = self.device.tensor(np.eye(classes)[y.astype(np.intp)] if classes else y)
+        rule, total = losses.LOSSES[self.spec.loss], float(arrays["total_weight"])
+        weights = self.device.tensor(rows.weights / total)
+        offset = 0.0 if rows.offset is None else self.device.tensor(rows.offset)
+        numbers = clusters.numbered(rows, self.spec, self.coding, self.policy)
+        if rows.times is not None:
+            events.check(rows, self.spec, self.coding, self.policy)
+            rest = design, targets, rule, weights, offset
+            return CoxProblem(*rest, clusters=numbers, times=rows.times, total_weight=total)
         problem = LocalProblem(
             ClassDesign(design, classes) if classes else design,
             targets,
             loss_of(self.spec, targets),
-            losses.LOSSES[self.spec.loss],
-            self.device.tensor(rows.weights / arrays["total_weight"]),
-            0.0 if rows.offset is None else self.device.tensor(rows.offset),
+            rule,
+            weights,
+            offset,
             trials=None if rows.trials is None else self.device.tensor(rows.trials),
-            clusters=clusters.numbered(rows, self.spec, self.coding, self.policy),
+            clusters=numbers,
         )
         return with_thresholds(problem, design) if problem.rule.ordered else problem
 

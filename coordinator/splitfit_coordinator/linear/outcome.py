@@ -45,6 +45,8 @@ class Outcome(Struct, frozen=True):
     inference: Inference | None = None
     path: model.PathReport | None = None
     warnings: tuple[str, ...] = ()
+    why: str = ""
+    """Why it stopped, where the usual words for its status would be wrong."""
 
 
 def model_of(outcome: Outcome, sites: tuple[str, ...], history: Sequence[Progress]) -> ModelResult:
@@ -125,6 +127,8 @@ def _warnings(outcome: Outcome) -> Iterator[str]:
             f"There are only {problem.clusters} clusters, so the standard errors may be much too "
             f"small. They need some {_FEW_CLUSTERS} or more, and more than there are parameters."
         )
+    if problem.events and len(censored := problem.coding.negative) > 1:
+        yield f'These values of "{problem.spec.event}" count as censored: {quoted(censored)}.'
     if outcome.status != "optimal":
-        yield WHY_IT_STOPPED[outcome.status]
+        yield outcome.why or WHY_IT_STOPPED[outcome.status]
     yield from outcome.warnings

@@ -85,6 +85,11 @@ class Problem(Struct, frozen=True, kw_only=True, dict=True):
         return LOSSES[self.spec.loss]
 
     @property
+    def intercept(self) -> bool:
+        """Whether one is fitted. Columns are centred and coded as for one, under Cox's loss too."""
+        return self.spec.intercept and self.loss.target != "events"
+
+    @property
     def path(self) -> Path:
         assert self.spec.path is not None
         return self.spec.path
@@ -109,7 +114,7 @@ class Problem(Struct, frozen=True, kw_only=True, dict=True):
         Certificates use the true penalty, so a column wrongly taken for aliased cannot hide.
         """
         net, layout = self.net, self.layout
-        held = layout.spread(not self.spec.intercept, np.zeros(layout.columns, bool))
+        held = layout.spread(not self.intercept, np.zeros(layout.columns, bool))
         layout.coefficients(held)[:, self.aliased] = True
         if layout.classes > 1:
             # Adding a number to every class changes nothing, so the first is the baseline.
@@ -180,7 +185,7 @@ class Problem(Struct, frozen=True, kw_only=True, dict=True):
         if self.loss.ordered:
             null = thresholds.of_shares(self.class_weights)
             z[INTERCEPT], self.layout.extras_of(z)[:] = -null[0] - self.offset_mean, np.diff(null)
-        elif self.spec.intercept:
+        elif self.intercept:
             level = self.loss.intercept(self.target_mean) - self.target_centre - self.offset_mean
             self.layout.intercepts(z)[0] = level
         return self.step_penalty.prox(z, 1.0)
@@ -191,6 +196,8 @@ class Problem(Struct, frozen=True, kw_only=True, dict=True):
         # Rounding may have crossed a limit. Adding zero turns −0 into 0.
         coefficients = coefficients.clip(*limits(self.spec, self.coding)) * (self.factors > 0) + 0.0
         intercepts = self.layout.intercepts(z) + self.target_centre - coefficients @ self.centres
+        if self.loss.target == "events":
+            intercepts = np.zeros(1)
         return intercepts, coefficients if self.mixing is None else coefficients @ self.mixing.T
 
     def to_own_units(self) -> Array:

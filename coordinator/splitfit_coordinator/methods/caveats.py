@@ -128,6 +128,6 @@ def _idle_options(model: ModelResult) -> Iterator[str]:
 
 def _idle_categories(spec: FitSpec) -> list[str]:
     numbers = {spec.weights, spec.offset, spec.trials}
-    if LOSSES[spec.loss].target in ("real", "count"):
+    if LOSSES[spec.loss].target in ("real", "count", "events"):
         numbers.add(spec.target)
     return [name for name in spec.categorical if name and name in numbers]

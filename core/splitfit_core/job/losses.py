@@ -17,7 +17,8 @@ LEAST_THETA = 1e-8
 
 @dataclass(frozen=True)
 class LossRule:
-    target: Literal["real", "count", "binary", "classes"]
+    target: Literal["real", "count", "binary", "classes", "events"]
+    """With "events" it is their times, and a baseline hazard takes the intercept's place."""
     mean: Callable[[Array], Array]
     """The prediction for a linear predictor."""
     intercept: Callable[[float], float]
@@ -151,6 +152,14 @@ LOSSES = {
         open_ended=True,
         likelihood=True,
         ordered=True,
+    ),
+    "cox": LossRule(
+        "events",
+        np.exp,
+        lambda _: 0.0,
+        purpose="The time to an --event, with hazard ratios.",
+        open_ended=True,
+        likelihood=True,
     ),
 }
 

@@ -17,7 +17,11 @@ from splitfit_agent.linear.losses.kinds import KinkedLoss
 from splitfit_core.job import losses
 from splitfit_core.job.spec import FitSpec
 
-LOSSES = [name for name, rule in losses.LOSSES.items() if rule.own is None and not rule.ordered]
+LOSSES = [
+    name
+    for name, rule in losses.LOSSES.items()
+    if rule.own is None and not rule.ordered and rule.target != "events"
+]
 """The ordinal loss has a term for each entry of a row, and its laws are in test_thresholds.py."""
 OF_SHARES = {}
 for name in LOSSES:

@@ -54,7 +54,7 @@ def test_the_sums_are_autograds(classes, clusters, tensor):
     close(problem.hessian_diagonal(curvatures), hessian.diagonal())
     close(problem.gradient(problem.slope_change(curvatures, tensor(z))), hessian @ z)
     units = gradients if clusters is None else np.eye(7)[clusters].T @ gradients
-    close(gradient_spread(problem, slopes), units.T @ units)
+    close(gradient_spread(problem, e, slopes), units.T @ units)
 
 
 def test_fenchel_young_holds_over_the_domain_and_is_tight_at_the_slope(tensor):

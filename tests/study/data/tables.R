@@ -19,3 +19,4 @@ save_table("epil", MASS::epil[c("y", "trt", "base", "age", "subject", "period")]
 save_table("esoph", transform(datasets::esoph, people = ncases + ncontrols, ncontrols = NULL))
 save_table("housing", MASS::housing)
 save_table("quine", MASS::quine)
+save_table("cgd", survival::cgd[c("id", "treat", "age", "inherit", "tstart", "tstop", "status")])

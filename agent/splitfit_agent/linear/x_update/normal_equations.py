@@ -20,7 +20,9 @@ def factorise(problem: LocalProblem, weights: Tensor, metric: Tensor) -> Solve:
     design = problem.design
     if metric.ndim == 2:
         return _cholesky(problem.hessian(weights) + metric)
-    if not isinstance(design, ClassDesign) and design.rows < min(design.columns, LARGEST_FACTOR):
+    # The lemma needs a curvature for each row, and risk sets couple the rows.
+    wide = design.rows < min(design.columns, LARGEST_FACTOR) and problem.rule.target != "events"
+    if wide and not isinstance(design, ClassDesign):
         return _inversion_lemma(problem, design, weights, metric)
     if design.columns > LARGEST_FACTOR:
         return _conjugate_gradients(problem, weights, metric)

@@ -3,7 +3,6 @@
 from collections.abc import Container
 
 from splitfit_agent.linear.backend import Tensor, namespace, to_numpy
-from splitfit_agent.linear.class_design import ClassDesign
 from splitfit_agent.linear.local_problem import LocalProblem
 from splitfit_agent.linear.losses.kinds import Differentiable
 from splitfit_agent.linear.sandwich import gradient_spread
@@ -22,12 +21,11 @@ def evaluate(
     inputs: dict[str, Tensor],
     wanted: Container[str],
 ) -> dict[str, Tensor]:
-    xp, y, design = problem.xp, problem.y, problem.design
+    xp, y = problem.xp, problem.y
     values = {"loss": problem.total(problem.loss.value(e, y))}
     if "hessian" in wanted and "working_set" in inputs:
-        assert not isinstance(design, ClassDesign)
-        weights, first = problem.weighted(smooth.curvature(e, y)), int(inputs.get("known", 0))
-        rows = design.gram_rows(weights, xp.astype(inputs["working_set"], xp.int64), first)
+        columns, first = xp.astype(inputs["working_set"], xp.int64), int(inputs.get("known", 0))
+        rows = problem.hessian_rows(smooth.curvature(e, y), columns, first)
         values["hessian"] = _triangle(rows)
     elif "hessian" in wanted:
         values["hessian"] = _triangle(problem.hessian(smooth.curvature(e, y)))
@@ -38,7 +36,7 @@ def evaluate(
     if "smoothed_loss" in wanted:
         values |= _smoothing(problem, smooth, e, slopes, inputs)
     if "gradient_spread" in wanted:
-        values["gradient_spread"] = to_triangle(gradient_spread(problem, slopes))
+        values["gradient_spread"] = to_triangle(gradient_spread(problem, e, slopes))
     return values | likelihood.terms(problem, e, slopes, inputs, wanted)
 
 

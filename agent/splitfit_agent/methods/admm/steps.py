@@ -3,6 +3,8 @@
 from collections.abc import Container
 
 from splitfit_agent.linear.backend import Tensor, quiet, to_numpy
+from splitfit_agent.linear.cox import duals
+from splitfit_agent.linear.cox.problem import CoxProblem
 from splitfit_agent.linear.local_problem import LocalProblem
 from splitfit_agent.linear.losses.kinds import KinkedLoss
 from splitfit_agent.methods.admm import certificate, evaluation, local_update
@@ -23,6 +25,8 @@ def step(
     if "theta" in arrays:
         problem = problem.at_theta(float(arrays["theta"]))
     inputs, state = problem.tensors(arrays), problem.tensors(stored)
+    if isinstance(problem, CoxProblem):
+        return _cox_step(problem, inputs, wanted, state)
     values: dict[str, Tensor] = {}
     e, loss = problem.predictor(inputs["z"]), problem.loss
 
@@ -50,6 +54,21 @@ def step(
         else problem.shared_gradient(slopes)
     )
     return as_arrays(state), as_arrays(values)
+
+
+def _cox_step(
+    problem: CoxProblem, inputs: dict[str, Tensor], wanted: Container[str], state: dict[str, Tensor]
+) -> tuple[Arrays, Arrays]:
+    """Its dual point is not a function of each row alone."""
+    z = inputs["z"]
+    values = duals.certificate(problem, inputs.get("newton_base", z), inputs.get("newton_step"))
+    if "pull" in wanted:
+        state, _, reply = local_update.update(problem, inputs, state)
+        values |= reply
+    e = problem.predictor(z)
+    slopes = problem.loss.slope(e, problem.y)
+    values |= evaluation.evaluate(problem, problem.loss, e, slopes, inputs, wanted)
+    return as_arrays(state), as_arrays(values | {"gradient": problem.shared_gradient(slopes)})
 
 
 def as_arrays(tensors: dict[str, Tensor]) -> Arrays:

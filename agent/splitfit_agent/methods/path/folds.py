@@ -20,7 +20,7 @@ def class_parts(y: Array, target: str) -> NDArray[np.bool_]:
         return y > 0
     if target == "binary":
         return np.column_stack([y < 1, y > 0])
-    return (y > 0 if target == "count" else np.ones(len(y), bool))[:, None]
+    return (y > 0 if target in ("count", "events") else np.ones(len(y), bool))[:, None]
 
 
 def dealt(y: Array, target: str, folds: int, place: int, deal: int) -> Indices:

@@ -6,6 +6,7 @@ import numpy as np
 
 from splitfit_agent.linear.backend import Tensor, bin_totals, to_numpy
 from splitfit_agent.linear.backend.special import sigmoid
+from splitfit_agent.linear.cox.problem import CoxProblem
 from splitfit_agent.linear.local_problem import LocalProblem
 from splitfit_core.arrays import Array
 from splitfit_core.columns.parameters import COEFFICIENTS, INTERCEPT
@@ -23,6 +24,18 @@ def totals(problem: LocalProblem, z: Tensor) -> dict[str, Tensor]:
         errors = problem.misclassified(e)
     losses = problem.loss.value(e, y) + problem.conjugate_at_zero
     return {"held_out_loss": problem.total(losses), "error": problem.total(errors)}
+
+
+def partial_likelihood(whole: CoxProblem, training: CoxProblem, z: Tensor) -> dict[str, Tensor]:
+    """What the held-out rows add to the loss of the others, after Verweij and van Houwelingen.
+
+    By themselves they would have small risk sets, or in narrow strata none.
+    """
+    e = whole.predictor(z)
+    of_all, of_rest = (
+        each.total(each.loss.value(e, each.y)) - each.least_loss for each in (whole, training)
+    )
+    return {"held_out_loss": of_all - of_rest}
 
 
 def histograms(problem: LocalProblem, z: Tensor) -> Array:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from splitfit_agent.linear.backend import Tensor, beside, quiet, to_numpy
+from splitfit_agent.linear.cox.problem import CoxProblem
 from splitfit_agent.linear.local_problem import LocalProblem
 from splitfit_agent.linear.x_update.normal_equations import LARGEST_FACTOR
 from splitfit_agent.methods.admm import steps as admm
@@ -34,6 +35,11 @@ def answer(workspace: Workspace, request: Request, stored: Arrays) -> tuple[Arra
     for chain in chains_in(query.arrays):
         inputs, wanted = under(chain, query.arrays), under(chain, fields)
         fold, share = int(inputs["fold"]), float(inputs.get("kept", 1))
+        if "held_out_loss" in wanted and isinstance(whole, CoxProblem):
+            training = replace(whole, weights=whole.weights * (folds != fold))
+            loss = scores.partial_likelihood(whole, training, whole.tensors(inputs)["z"])
+            values |= prefixed(chain, admm.as_arrays(loss))
+            continue
         if "held_out_loss" in wanted:
             scored = replace(whole, weights=whole.weights * (folds == fold))
             z = whole.tensors(inputs)["z"]
@@ -61,7 +67,11 @@ def _without(
 
     rows, columns = whole.design.rows, whole.design.columns
     # A problem caches a few numbers a row, a Hessian or a kernel, and a factor.
-    numbers = 6 * math.prod(whole.y.shape) + 2 * min(columns, max(rows, 1024), LARGEST_FACTOR) ** 2
+    # Risk sets take some more.
+    per_row = 40 if isinstance(whole, CoxProblem) else 6
+    numbers = (
+        per_row * math.prod(whole.y.shape) + 2 * min(columns, max(rows, 1024), LARGEST_FACTOR) ** 2
+    )
     if (fold + 1) * numbers > _CACHED_NUMBERS:
         return build()
     return whole.cached(f"fold {fold}", beside(whole.y, [share, deal]), build)

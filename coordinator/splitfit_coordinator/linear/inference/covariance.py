@@ -44,5 +44,7 @@ def of_estimates(
         spread = from_triangle(sums["gradient_spread"])[block]
         # As sandwich::vcovCL has it: the gradients sum to 0, so one cluster's is not free.
         adjustment = problem.clusters / (problem.clusters - 1) if problem.clusters else 1.0
+        # coxph makes no such adjustment.
+        adjustment = 1.0 if problem.events else adjustment
         return Covariance(solved.T @ spread @ solved * adjustment, True, problem.clusters or None)
     return Covariance(units @ solved * ((fit.dispersion or 1.0) / problem.total_weight))

@@ -45,6 +45,9 @@ def at_optimum(
     """None if nothing is left to estimate a dispersion from."""
     rule, weight, loss = problem.loss, problem.total_weight, float(sums["loss"])
     deviance = 2 * weight * (loss - float(sums["least_loss"]))
+    if problem.events:
+        # A partial likelihood has no saturated model.
+        deviance = 2 * weight * loss
     information = from_triangle(sums["information"]) if "information" in sums else hessian
     if (rule.quadratic or rule.dispersed) and (freedom <= 0 or deviance <= 0):
         return None

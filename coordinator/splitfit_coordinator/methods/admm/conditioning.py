@@ -39,6 +39,9 @@ def aliased_columns(problem: Problem, z: Array, hessian: Array) -> tuple[int, ..
     unit = gram[INTERCEPT, INTERCEPT] or problem.curvature_scale
     is_mixed = np.isin(np.arange(layout.columns), problem.mixed)
     noise = unit * np.append(0.0, _ABOVE_ROUNDOFF * problem.roundoff * is_mixed) ** 2
+    if problem.events:
+        # Of a column that is constant within every risk set, the diagonal itself is only rounding.
+        noise = noise.clip(min=_ALIASED * problem.target_mean)
     weak, _, _ = _regress(gram, np.maximum(_ALIASED * np.diag(gram), noise), np.ones(size, bool))
     # One that has moved already cannot be held at 0.
     weak &= ~layout.equations(z).any(0)

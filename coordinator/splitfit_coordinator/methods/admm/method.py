@@ -7,12 +7,14 @@ from msgspec import Struct, field
 from msgspec.structs import replace
 
 from splitfit_coordinator.linear import inference
+from splitfit_coordinator.linear.inference import hazards
 from splitfit_coordinator.linear.outcome import Outcome
 from splitfit_coordinator.linear.problem import Inputs, Problem
 from splitfit_coordinator.methods.admm import (
     certificate,
     conditioning,
     evaluation,
+    infinite,
     stopping,
     working_set,
 )
@@ -24,7 +26,7 @@ from splitfit_coordinator.methods.admm.z_update import ZUpdate, relative_residua
 from splitfit_core.arrays import Array, Arrays
 from splitfit_core.job.rounds import Answer, Query
 from splitfit_core.job.sums import fixed512, roomy
-from splitfit_core.results.model import Progress, Status
+from splitfit_core.results.model import Inference, Progress, Status
 
 _OPENING_ROUNDS = 3
 # Near the start, a lighter metric lets x-updates go further than a Newton step would.
@@ -66,6 +68,8 @@ class Admm(Struct, tag=True):
     escape: Escape = field(default_factory=Escape)
     warm: bool = False
     """Its first point is near the optimum, and so needs no opening rounds."""
+    closing: tuple[Status, Inference] | None = None
+    """What a Cox fit has found, while its closing round is open."""
 
     @staticmethod
     def begin(problem: Problem, sites: tuple[str, ...]) -> "Admm":
@@ -113,6 +117,8 @@ class Admm(Struct, tag=True):
 
     def advance(self, answer: Answer) -> tuple[Progress, Outcome | Query]:
         asked, sums, round = answer.asked, answer.sums, answer.round
+        if self.closing is not None:
+            return self._closed(*self.closing, answer)
         point, overshot, first = None, None, self.best is None
         last = round >= (self.problem.spec.max_rounds or MOST_ROUNDS)
         if not sums.get("overflows"):
@@ -147,7 +153,26 @@ class Admm(Struct, tag=True):
         if status is None and not last:
             inputs = self._trial(overshot) if overshot else self._next(point, sums)
             return progress, self.query(inputs)
-        return progress, self._outcome(status or "max_rounds", point, sums)
+        outcome = self._outcome(status or "max_rounds", point, sums)
+        if outcome.inference is None or not problem.events:
+            return progress, outcome
+        self.closing, problem = (outcome.status, outcome.inference), self.problem
+        return progress, problem.query("hazards", {"z": outcome.z}, hazards.fields(problem))
+
+    def _closed(self, status: Status, found: Inference, answer: Answer) -> tuple[Progress, Outcome]:
+        problem, best = self.problem, self.best
+        assert best is not None
+        assert best.curvature is not None
+        progress = Progress(
+            round=answer.round,
+            step="tests",
+            objective=best.objective,
+            gap=self.gap,
+            primal_residual=0.0,
+            dual_residual=evaluation.stationarity(problem, best),
+        )
+        found = hazards.completed(problem, found, best.z, best.curvature, answer.sums)
+        return progress, replace(self._outcome(status, None, {}), inference=found)
 
     @property
     def tolerance(self) -> float:
@@ -263,6 +288,9 @@ class Admm(Struct, tag=True):
         gap = None if status == "separable" else self.gap
         tol, warnings = self.plan.tol, conditioning.warnings(problem)
         outcome = Outcome(problem, best.z, status, best.objective, gap, tol, warnings=warnings)
+        if status == "separable" and problem.events:
+            direction = NewtonStep.at(problem, best).direction
+            return replace(outcome, why=infinite.named(problem, direction))
         if status not in ("optimal", "stalled") or not self.plan.infers or point is None:
             return outcome
         assert point.curvature is not None

@@ -62,7 +62,7 @@ def with_errors(problem: Problem) -> Problem:
 
 def too_few_rows(problem: Problem) -> bool:
     """Whether an equation has a parameter for every row, and so leaves no degree of freedom."""
-    return problem.rows <= int((problem.factors > 0).sum()) + problem.spec.intercept
+    return problem.rows <= int((problem.factors > 0).sum()) + problem.intercept
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,7 @@ class Plan:
         newton_first = (
             loss.quadratic or loss.ordered or loss.needs_smoothing or self.has_working_set
         )
-        return not (self.polishes and newton_first)
+        return not (self.polishes and (newton_first or loss.target == "events"))
 
     @property
     def admm_has_newton_duals(self) -> bool:

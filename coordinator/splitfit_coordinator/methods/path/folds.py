@@ -71,6 +71,8 @@ def _lack(problem: Problem, rare: int, counts: Array, sites: tuple[str, ...]) ->
     else:
         value = quoted((coding.negative, coding.positive)[rare]) or ("below 1", "above 0")[rare]
     target = f'the target "{problem.spec.target}" is {value}'
+    if problem.events:
+        target = f'"{problem.spec.event}" is {quoted(coding.positive)}'
     if path.by_site and counts.sum() > 1:
         return (
             f'{target} only at site "{sites[counts.argmax()]}", so the fit that leaves it out '

@@ -13,6 +13,8 @@ from splitfit_core.results.model import FoldScores
 
 
 def fields(problem: Problem) -> list[Field]:
+    if problem.events:
+        return [fixed512("held_out_loss")]
     # If one site sends none, the sum would be the histograms of fewer sites than they agreed to.
     binned = problem.loss.target == "binary" and not problem.without_scores
     return [fixed512("held_out_loss"), fixed512("error"), *[HISTOGRAMS] * binned]
@@ -27,7 +29,7 @@ class Scores(Struct):
 
     def add(self, fold: int, sums: Arrays) -> None:
         self.losses[fold] = float(sums["held_out_loss"])
-        self.error += float(sums["error"])
+        self.error += float(sums.get("error", 0))
         if "scores" in sums:
             self.bins = sums["scores"] + (0 if self.bins is None else self.bins)
 
@@ -42,7 +44,7 @@ class Scores(Struct):
             deviance=mean,
             standard_error=math.sqrt(variance),
             accuracy=1 - self.error if classifies else None,
-            rmse=None if classifies else math.sqrt(self.error),
+            rmse=None if classifies or problem.events else math.sqrt(self.error),
             auc=self._auc(),
         )
 
