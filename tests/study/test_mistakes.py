@@ -36,3 +36,25 @@ def test_a_factor_that_a_filter_leaves_one_level_is_not_estimated():
         cut(table("colon")), formula="status ~ age + sex", loss="logistic", where="sex == 'M'"
     )
     assert model.table().filter(term="sex")["kind"].to_list() == ["not estimated"]
+
+
+def test_a_fault_is_marked_on_a_line_of_its_own(refusal):
+    assert refusal("fit", "--target", "time", "--where", "sex = 'M'").splitlines() == [
+        "error: --where, at character 5: to compare, write ==.",
+        "  sex = 'M'",
+        "      ^",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "advice"),
+    [
+        (["--formula", "time ~ relevel(rx, ref = 'Obs')"], "--reference arm=placebo"),
+        (["--formula", "time ~ rcs(age, 4)"], "ns(age, df = 3)"),
+        (["--formula", "status ~ age", "--loss", "binomial"], "use --loss logistic"),
+        (["--formula", "time ~ age", "--formula", "time ~ sex"], "one model at a time"),
+        (["--target", "time", "--where", "age > 50", "--where", "surg == 1"], "join the cond"),
+    ],
+)
+def test_a_habit_from_r_is_answered_with_what_to_write(refusal, arguments, advice):
+    assert advice in refusal("fit", *arguments)

@@ -7,6 +7,9 @@ from splitfit_core.job.methods import METHODS, misplaced
 from splitfit_core.job.options import METRICS, NORMS, Options
 from splitfit_core.job.pairings import conflicts
 
+# R's names of families.
+_LOSS_OF = {"binomial": "logistic", "gaussian": "squared", "Gamma": "gamma"}
+
 
 class FitSpec(Options, frozen=True):
     """One job: options that have been checked, each by itself and together."""
@@ -18,7 +21,9 @@ class FitSpec(Options, frozen=True):
             ("metric", self.metric, METRICS),
         ):
             if choice not in known:
-                raise InputError(f'there is no {kind} "{choice}"; choose from {", ".join(known)}.')
+                ours = _LOSS_OF.get(choice) if kind == "loss" else None
+                advice = f"use --loss {ours}" if ours else f"choose from {', '.join(known)}"
+                raise InputError(f'there is no {kind} "{choice}"; {advice}.')
         check_ranges(self)
         NORMS.check("--p", self.p)
         if refusal := next(misplaced(self), None):

@@ -11,7 +11,7 @@ from typing import Annotated, Any, get_args, get_origin
 import typer
 from typer.core import TyperCommand, TyperOption
 
-from splitfit.cli.flags.values import Names, groups, limits, listed, references, split
+from splitfit.cli.flags.values import Names, groups, limits, listed, once, references, split
 from splitfit_agent.files.read_options import ReadOptions
 from splitfit_core.job.declaration import Option, flag, options_of
 from splitfit_core.job.options import Options
@@ -26,6 +26,9 @@ _OWN_SYNTAX: dict[str, Callable[[Names], object]] = {
     "reference": references,
     "lower": partial(limits, "--lower"),
     "upper": partial(limits, "--upper"),
+    # A second use would quietly replace the first, where the user meant both.
+    "where": partial(once, "--where", "join the conditions with and"),
+    "formula": partial(once, "--formula", "fit one model at a time"),
     # These may name a column that has no name, or the empty mark.
     **dict.fromkeys(("drop", "na", "not_na"), split),
 }

@@ -30,6 +30,12 @@ def listed(flag: str, uses: Names) -> tuple[str, ...]:
     return names
 
 
+def once(flag: str, advice: str, uses: Names) -> str | None:
+    if uses and len(uses) > 1:
+        raise InputError(f"{flag} is given more than once; {advice}.")
+    return uses[0] if uses else None
+
+
 def split(uses: Names) -> tuple[str, ...]:
     """Each use of a flag is a row of CSV, so a name with a comma goes in double quotes."""
     lines = (_shielded(text.replace("\n", " "), ",") for text in uses or ())

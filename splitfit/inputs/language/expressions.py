@@ -25,6 +25,13 @@ _MISPLACED = {
     ":": "a range such as 1:5 can only follow in.",
     "keyword": "this function takes no named argument; to compare, write ==.",
 }
+# R's functions that users reach for, and what does their work here.
+_INSTEAD = {
+    "relevel": "choose the level with --reference, as in --reference arm=placebo.",
+    "scale": "give the centre and the unit yourself, as in I((age - 60) / 10).",
+    "ifelse": "a condition is a factor by itself, as in I(age > 65).",
+    **dict.fromkeys(("rcs", "bs", "s", "pspline"), "for a spline, write ns(age, df = 3)."),
+}
 
 
 def filter_of(text: str) -> Expression:
@@ -142,7 +149,7 @@ def _function(call: Syntax) -> str:
     if name not in _CALLS:
         near = nearest(name, known := (*_CALLS, *_TERMS))
         advice = f"did you mean {near}()?" if near else f"use {either(known)}."
-        raise Fault(call.at, f"there is no function {name}(); {advice}")
+        raise Fault(call.at, f"there is no function {name}(); {_INSTEAD.get(name, advice)}")
     if len(call.parts) != 1:
         bases = "; for another base, use log2() or log10()" * (name == "log")
         raise Fault(call.at, f"{name}() takes one value{bases}.")

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple, cast
 
 from lark import Lark, Token, Transformer, UnexpectedCharacters, UnexpectedToken
 
-from splitfit_core.errors import InputError
+from splitfit_core.errors import InputError, MarkedError
 from splitfit_core.language import limits
-from splitfit_core.text import as_read
+from splitfit_core.text import as_read, printable
 
 _GRAMMAR = r"""
 ?start: either | [either] TILDE either -> binary
@@ -90,8 +90,8 @@ def reading(flag: str, text: str) -> Iterator[Syntax]:
         before = "..." * (start > 0) + text[start : fault.at]
         line = before + text[fault.at : end] + "..." * (end < len(text))
         line = "".join(each if each.isprintable() else " " for each in line)
-        place = f"{flag}, at character {fault.at + 1}"
-        raise InputError(f"{place}: {fault.cause}\n  {line}\n  {' ' * len(before)}^") from None
+        cause = f"{flag}, at character {fault.at + 1}: {printable(fault.cause)}"
+        raise MarkedError(f"{cause}\n  {line}\n  {' ' * len(before)}^") from None
 
 
 def _parse(text: str) -> Syntax:
