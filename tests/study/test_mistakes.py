@@ -58,3 +58,15 @@ def test_a_fault_is_marked_on_a_line_of_its_own(refusal):
 )
 def test_a_habit_from_r_is_answered_with_what_to_write(refusal, arguments, advice):
     assert advice in refusal("fit", *arguments)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "advice"),
+    [
+        (["--formula", "time ~ age + site"], "add --site-effects"),
+        (["--target", "time", "--where", "site != 'c'"], "with --sites"),
+        (["--target", "time", "--where", "sex == M"], "A level goes in quotes"),
+    ],
+)
+def test_a_name_that_is_no_column_is_answered_with_what_was_meant(refusal, arguments, advice):
+    assert advice in refusal("fit", *arguments)

@@ -32,6 +32,13 @@ from splitfit_core.text import nearest
 _Packed = tuple[bytes, list[str], bool, tuple[str, ...], tuple[int, ...]]
 """A column's `Written`."""
 
+# What was probably meant by a name that is no column, for each flag.
+_ABOUT_ANY = {"--where": " A level goes in quotes, as in sex == 'M'."}
+_ABOUT_SITE = {
+    "--where": " Choose sites with --sites.",
+    "--formula": " For a factor of the sites' names, add --site-effects.",
+}
+
 
 class Table:
     """Names may be empty or repeated: that is a fault only once such a column is asked for."""
@@ -240,12 +247,13 @@ class Table:
         if self.find(name) is not None:
             return
         fault = f'there is no column "{name}"' + (f" for {flag}" if flag else "")
+        advice = _ABOUT_SITE.get(flag, "") if name == "site" else _ABOUT_ANY.get(flag, "")
         if near := nearest(name, self.names, any_case=True, cutoff=0.65):
             hint = f"did you mean {quoted([near])}?"
         else:
             hint = self._about_header()
         # A file with no header has cells for names, and a policy may hide some, so none leaves.
-        raise NoColumnError(f"{fault}; {hint}", shareable=f"{fault}.")
+        raise NoColumnError(f"{fault}; {hint}{advice}", shareable=f"{fault}.{advice}")
 
     def only(self, allowed: Collection[str]) -> "Table":
         own = set(map(self.find, allowed))
