@@ -150,6 +150,7 @@ def test_help_names_every_option_of_a_job_and_every_loss(splitfit):
         "penalize_diagonal",
         "max_iterations",
         "by",
+        "scored",  # The model that `evaluate` is given.
         "installed",
         "decompose",
         "training",  # These are the flags of `train`.
