@@ -99,6 +99,8 @@ class _Federated(BaseEstimator):  # type: ignore[misc]
     def _rows(
         self, x: Any, y: Any, weights: ArrayLike | None, sites: ArrayLike | None, **checks: bool
     ) -> _Rows:
+        if self.loss == "cox":
+            raise ValueError("an estimator's y has no censoring; for Cox, use splitfit.fit.")
         _warn_of_categories(x)
         x, y = validate_data(self, x, y, accept_sparse="csr", dtype=np.float64, **checks)
         places = np.zeros(len(y)) if sites is None else np.asarray(sites)

@@ -65,20 +65,30 @@ class Model:
         *,
         site: str | None = None,
         site_column: str | None = None,
+        time: float | None = None,
+        linear: bool = False,
         **reading: Unpack[Reading],
     ) -> Array:
         """The mean response of each row, or for a multinomial model a probability for each class.
 
         A row with a missing value or an unseen level gets NaN. With site effects, `site` is that
         of every row, or else each row's is in `site_column`, or in a column "site".
+
+        A Cox model gives the relative hazard, or with a shared baseline the risk by `time`. A
+        random intercept is taken to be zero. With `linear`, any model gives its linear predictor.
         """
+        if linear and time is not None:
+            raise InputError("give time or linear, and not both.")
         options = read_options(reading)
         refuse_without_a_file(options, [data])
         options = replace(options, keep_empty_rows=True)
         table = table_of(data, options, positions=_positions(self._record, data))
         for warning in idle_reading(options, {str(data): table}) if is_file(data) else ():
             warnings.warn(warning, stacklevel=2)
-        return prediction.predict(self._record, table, site, site_column).mean
+        found = prediction.predict(self._record, table, site, site_column)
+        if time is not None:
+            return prediction.risks(self._record, found.linear, time)
+        return found.linear if linear else found.mean
 
     def summary(self) -> str:
         return "\n\n".join(model_text.sections(self._record))

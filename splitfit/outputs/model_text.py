@@ -20,7 +20,8 @@ _NOTE_WIDTH = 100
 
 def sections(model: ModelResult) -> list[str]:
     table = _terms(model) if model.inference else _coefficients(model)
-    return [*([_path(model)] if model.path else []), table, *_by_term(model), _summary(model)]
+    path = [_path(model)] if model.path else []
+    return [*path, table, *_by_term(model), *_hazards(model), _summary(model)]
 
 
 def filtered(
@@ -51,12 +52,17 @@ def _by_term(model: ModelResult) -> list[str]:
     return [f"{text}\n\n{notes}" if notes else text]
 
 
+def _hazards(model: ModelResult) -> list[str]:
+    if not (tests := wording.of_hazards(model)):
+        return []
+    table = aligned([("proportional hazards", "chi-squared", "df", "p"), *tests])
+    return [f"{table}\n\n{textwrap.fill(wording.HAZARDS_NOTE, _NOTE_WIDTH)}"]
+
+
 def _coefficients(model: ModelResult) -> str:
     if model.classes is not None:
         return _by_class(model)
-    values = [(INTERCEPT, model.intercept)] if model.options.intercept else []
-    if model.thresholds:
-        values = []
+    values = [(INTERCEPT, model.intercept)] if model.has_intercept else []
     shown, note = _shown(model)
     values += [*shown, *(model.thresholds or {}).items()]
     # Adding 0.0 turns the −0.0 that soft thresholding leaves into 0.0.
@@ -79,7 +85,7 @@ def _shown(model: ModelResult) -> tuple[list[tuple[str, float]], str]:
 def _summary(model: ModelResult) -> str:
     fit, scope = model.fit, "" if model.theta is None else " at this theta"
     rows = [
-        *([("formula", str(model.options.formula))] if model.options.formula else []),
+        *([("formula", wording.formula_of(model.options))] if model.options.formula else []),
         ("status", fit.status),
         ("objective", "none" if fit.objective is None else f"{fit.objective:#.12g}"),
         ("gap", "none" if fit.gap is None else f"{fit.gap:.2e}{scope}"),
@@ -95,8 +101,7 @@ def _summary(model: ModelResult) -> str:
     rows += wording.of_inference(model)
     if (privacy := model.privacy) is not None:
         rows.append(("privacy", f"epsilon {privacy.epsilon:.4g}, delta {privacy.delta:g}"))
-    if model.coding.positive:
-        rows.append(("positive class", quoted(model.coding.positive)))
+    rows += wording.of_target(model)
     if model.options.trials:
         rows.append(("target", f"successes of the trials in {quoted([model.options.trials])}"))
     elif model.coding.shares:

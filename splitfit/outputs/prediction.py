@@ -18,14 +18,22 @@ from splitfit_core.columns import formulas
 from splitfit_core.columns.coding import Coding, quoted
 from splitfit_core.columns.spellings import ID_KEYS, id_matching
 from splitfit_core.errors import InputError
+from splitfit_core.job.declaration import NOT_NEGATIVE
 from splitfit_core.job.losses import LOSSES
 from splitfit_core.results.model import ModelResult
+
+_NO_BASELINE = (
+    "The model has no baseline hazard to give a risk from, as each site's own would show its "
+    "patients' times and so stays there; for one, refit with --baseline shared."
+)
 
 
 @dataclass(frozen=True)
 class Predictions:
     mean: Array
     """For each row, or each row and class. NaN if the row is incomplete or has an unseen level."""
+    linear: Array
+    """The linear predictor, with the offset."""
     classes: list[str | None] | None
     """The likelier class of each row, if the model has just one class on either side."""
     incomplete: int
@@ -49,6 +57,8 @@ def predict(
         linear = frame.matrix(coded) @ np.array(weights).T + [each.intercept for each in equations]
         if model.classes is None:
             linear = linear[:, 0] + offset[coded]
+        predictor = np.full((len(table), *linear.shape[1:]), np.nan)
+        predictor[coded] = linear
         if model.thresholds is not None:
             linear = np.array(list(model.thresholds.values())) - linear[:, None]
         means = LOSSES[model.loss].mean(linear)
@@ -56,14 +66,38 @@ def predict(
         mean[coded] = means
 
     classes, names = None, coding.classes or coding.negative + coding.positive
-    if coding.classes or len(names) == 2:
+    if coding.classes or (len(names) == 2 and not model.options.event):
         likeliest = np.full(len(table), None)
         scores = means if model.thresholds else linear
         places = scores.argmax(axis=1) if coding.classes else 1 * (scores > 0)
         likeliest[coded] = np.array(names)[places]
         classes = likeliest.tolist()
     incomplete = int(np.sum(~complete))
-    return Predictions(mean, classes, incomplete, len(table) - len(linear) - incomplete)
+    return Predictions(mean, predictor, classes, incomplete, len(table) - len(linear) - incomplete)
+
+
+def risks(model: ModelResult, linear: Array, time: float) -> Array:
+    """The probability of the event by that time, for a row at risk from the start."""
+    if not model.options.event:
+        raise InputError("--time is for a Cox model.")
+    if (baseline := model.baseline_hazard) is None:
+        raise InputError(f"--time asks for an absolute risk. {_NO_BASELINE}")
+    NOT_NEGATIVE.check("--time", time)
+    with np.errstate(over="ignore", divide="ignore"):
+        return np.asarray(-np.expm1(-np.exp(np.log(baseline.at(time)) + linear - baseline.predictor)))
+
+
+def meaning(model: ModelResult) -> str:
+    """What a prediction is, where it might be taken for something else."""
+    if model.options.random_intercept:
+        return (
+            "Predictions are at a random intercept of zero: for a typical group, and not for the "
+            "row's own group or the average over all groups."
+        )
+    if not model.options.event:
+        return ""
+    risk = "Give --time for an absolute risk." if model.baseline_hazard else _NO_BASELINE
+    return f"A prediction is a hazard, relative to a row whose columns are all 0. {risk}"
 
 
 def model_table(

@@ -28,7 +28,7 @@ def estimates_of(model: ModelResult) -> list[Estimate]:
     estimates = []
     classes = model.coding.classes if model.classes else [None]
     for of_class, equation in zip(classes, model.equations, strict=True):
-        if model.options.intercept and not model.thresholds and model.loss != "cox":
+        if model.has_intercept:
             estimates.append(Estimate(_name(of_class, None), equation.intercept, intercept=True))
         estimates += [
             Estimate(_name(of_class, column), value)

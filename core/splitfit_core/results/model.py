@@ -239,6 +239,11 @@ class ModelResult(BaseResult, frozen=True, kw_only=True, omit_defaults=True):
             force_setattr(self, "format", max(self.format, _OF_A_STUDY))
 
     @property
+    def has_intercept(self) -> bool:
+        """Thresholds, or a baseline hazard, take its place."""
+        return self.options.intercept and not self.thresholds and not self.options.event
+
+    @property
     def equations(self) -> list[Equation]:
         if self.classes is None:
             thresholds = tuple((self.thresholds or {}).values())

@@ -8,8 +8,9 @@ from typing import Any, Literal
 from msgspec import Struct
 
 from splitfit_core.columns import terms
+from splitfit_core.language import spelling
 from splitfit_core.results.estimates import INTERCEPT
-from splitfit_core.results.model import Inference, JointTest, ModelResult, Term
+from splitfit_core.results.model import OVERALL, Inference, JointTest, ModelResult, Term
 
 RATIOS = {
     "logistic": "odds ratio",
@@ -19,11 +20,13 @@ RATIOS = {
     "negative-binomial": "rate ratio",
     "gamma": "ratio of means",
     "tweedie": "ratio of means",
+    "cox": "hazard ratio",
 }
 """What the exponential of a coefficient is, for the losses under which it means something."""
 
+OfATerm = Literal["coefficient", "reference", "aliased", "not estimated", "joint test"]
 Kind = Literal[
-    "intercept", "coefficient", "reference", "aliased", "not estimated", "joint test", "threshold"
+    OfATerm, "intercept", "threshold", "likelihood ratio", "proportional hazards", "summary"
 ]
 
 
@@ -51,7 +54,28 @@ class Row(Struct, frozen=True, kw_only=True):
 
 
 def rows_of(model: ModelResult) -> list[Row]:
-    return list(_Table(model).rows())
+    return [*_Table(model).rows(), *_of_the_whole(model)]
+
+
+def _of_the_whole(model: ModelResult) -> Iterator[Row]:
+    """What a paper reports beside the terms of a Cox model, or of one with a random intercept."""
+    if (found := model.inference) is None:
+        return
+    if found.likelihood_ratio is not None:
+        yield _joint(found.likelihood_ratio, found, "likelihood ratio")
+    yield from (_joint(each, found, "proportional hazards") for each in found.proportional_hazards)
+    random, sd = f"(1 | {spelling.name(model.options.random_intercept)})", found.random_sd
+    for term, name, value in (
+        (OVERALL, "events", found.events),
+        (OVERALL, "concordance", found.concordance),
+        (random, "variance", None if sd is None else sd**2),
+        (random, "SD", sd),
+        (random, "intraclass correlation", found.intraclass_correlation),
+        (random, "groups", found.groups),
+        ("(residual)", "SD", found.residual_sd),
+    ):
+        if value is not None:
+            yield Row(term=term, column=name, kind="summary", estimate=float(value))
 
 
 class _Table:
@@ -65,7 +89,7 @@ class _Table:
 
     def rows(self) -> Iterator[Row]:
         model, inference = self._model, self._inference
-        if model.options.intercept and not model.thresholds:
+        if model.has_intercept:
             for of_class in self._classes:
                 yield self._row(INTERCEPT, None, of_class, "intercept")
         tests = {test.term: test for test in inference.joint_tests} if inference else {}
@@ -147,10 +171,10 @@ class _Table:
         }
 
 
-def _joint(test: JointTest, inference: Inference) -> Row:
+def _joint(test: JointTest, inference: Inference, kind: Kind = "joint test") -> Row:
     return Row(
         term=test.term,
-        kind="joint test",
+        kind=kind,
         test="F" if inference.statistic == "t" else "chi-squared",
         statistic=test.statistic,
         df=test.degrees_of_freedom,

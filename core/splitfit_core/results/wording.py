@@ -3,14 +3,23 @@
 import math
 from collections.abc import Iterator
 from itertools import groupby
+from typing import get_args
 
 from msgspec import Struct
 
-from splitfit_core.columns.coding import quoted
-from splitfit_core.results.model import ModelResult
-from splitfit_core.results.model_table import RATIOS, Row, rows_of
+from splitfit_core.columns.coding import is_number, quoted
+from splitfit_core.job.spec import FitSpec
+from splitfit_core.language import spelling
+from splitfit_core.results.model import Inference, ModelResult
+from splitfit_core.results.model_table import RATIOS, OfATerm, Row, rows_of
 
 MOST_COLUMNS_SHOWN = 200
+
+HAZARDS_NOTE = (
+    "Each is the score test that a term's log hazard ratio has no trend in time. A small p "
+    "suggests that it has one, so that its ratio is only an average over the follow-up."
+)
+_CORRELATION_SCALES = {"logistic": ", on the latent scale", "poisson": ", on the log scale"}
 
 
 class Line(Struct, frozen=True):
@@ -34,7 +43,7 @@ def table_of(model: ModelResult) -> WordedTable | None:
     """None if it would only repeat the coefficients, or be too long to read."""
     if model.coding.width > MOST_COLUMNS_SHOWN:
         return None
-    rows = [row for row in rows_of(model) if row.kind not in ("intercept", "threshold")]
+    rows = [row for row in rows_of(model) if row.kind in get_args(OfATerm)]
     if not any(row.measure or row.kind in ("reference", "joint test") for row in rows):
         return None
     by_term = groupby(rows, lambda row: row.term)
@@ -102,6 +111,8 @@ def _notes(model: ModelResult) -> Iterator[str]:
         yield f"Each class is compared with {quoted(coding.classes[:1])}."
     if model.thresholds:
         yield f"The odds are of a higher class, in the order {quoted(coding.classes)}."
+    if model.options.random_intercept and model.loss in RATIOS:
+        yield "The ratios are within a group: they compare rows that have one random intercept."
     if model.loss in RATIOS and any(len(each.features) > 1 for each in coding.crossings):
         yield (
             "An interaction's figure is a ratio of ratios. A variable's own ratio holds where "
@@ -118,12 +129,15 @@ def of_inference(model: ModelResult) -> Iterator[tuple[str, str]]:
         if model.theta is not None:
             yield "theta", f"{model.theta:.6g}"
         return
-    yield (
-        "deviance",
-        f"{inference.deviance:.8g} on {inference.degrees_of_freedom} degrees of freedom",
-    )
-    if inference.null_deviance is not None:
-        yield "null deviance", f"{inference.null_deviance:.8g}"
+    if model.options.event:
+        yield from _of_cox(inference)
+    elif model.options.random_intercept:
+        yield from _of_random_intercept(model, inference)
+    else:
+        freedom = f"{inference.degrees_of_freedom} degrees of freedom"
+        yield "deviance", f"{inference.deviance:.8g} on {freedom}"
+        if inference.null_deviance is not None:
+            yield "null deviance", f"{inference.null_deviance:.8g}"
     if inference.aic is not None:
         yield "AIC", f"{inference.aic:.8g}"
     if inference.dispersion is not None:
@@ -133,3 +147,66 @@ def of_inference(model: ModelResult) -> Iterator[tuple[str, str]]:
         yield "theta", f"{inference.theta:.6g}, std. error {error:.3g}" if error else "infinite"
     if inference.clusters:
         yield "clusters", f"{inference.clusters} (by {quoted([model.options.cluster])})"
+
+
+def of_target(model: ModelResult) -> Iterator[tuple[str, str]]:
+    spec, positive = model.options, model.coding.positive
+    if spec.event:
+        yield "event", f"{quoted([spec.event])} is {quoted(positive)}"
+        own = "one for each site" + f" and level of {quoted(spec.strata)}" * bool(spec.strata)
+        step = spec.time_step
+        yield "baseline hazard", own if step is None else f"shared, in steps of {step:g}"
+    elif positive:
+        yield "positive class", quoted(positive)
+
+
+def _of_cox(inference: Inference) -> Iterator[tuple[str, str]]:
+    yield "events", str(inference.events)
+    yield "log partial likelihood", f"{inference.log_likelihood:.8g}"
+    if (test := inference.likelihood_ratio) is not None and test.statistic is not None:
+        result = f"{test.statistic:.2f} on {test.degrees_of_freedom} df, p {_p_value(test.p)}"
+        yield "likelihood-ratio test", f"chi-squared {result}"
+    if inference.concordance is not None:
+        yield "concordance", f"{inference.concordance:.4f}"
+
+
+def _of_random_intercept(model: ModelResult, inference: Inference) -> Iterator[tuple[str, str]]:
+    column, sd = model.options.grouped_by, inference.random_sd or 0.0
+    of = f"by {quoted([column])}, within sites" if column else "the sites"
+    yield "groups", f"{inference.groups} ({of})"
+    yield "random intercept", f"variance {sd**2:.6g}, SD {sd:.6g}"
+    if (residual := inference.residual_sd) is not None:
+        yield "residual", f"variance {residual**2:.6g}, SD {residual:.6g}"
+    if (share := inference.intraclass_correlation) is not None:
+        yield "intraclass correlation", f"{share:.4g}{_CORRELATION_SCALES.get(model.loss, '')}"
+    yield "REML " * inference.reml + "log-likelihood", f"{inference.log_likelihood:.8g}"
+
+
+def of_hazards(model: ModelResult) -> list[tuple[str, str, str, str]]:
+    """The tests of proportional hazards: each one's term, χ², degrees of freedom and p."""
+    return [
+        (
+            each.term,
+            "none" if each.statistic is None else f"{each.statistic:.2f}",
+            str(each.degrees_of_freedom),
+            _p_value(each.p),
+        )
+        for each in (model.inference.proportional_hazards if model.inference else ())
+    ]
+
+
+def formula_of(spec: FitSpec, plain: str = "") -> str:
+    """With the parts that became options put back. `plain` stands in for the job's own formula."""
+    name, formula = spelling.name, spec.formula
+    text = plain or str(formula or "")
+    if not text:
+        return ""
+    if spec.event:
+        time = str(formula.response) if formula else spec.target
+        values = [each if is_number(each) else spelling.text(each) for each in spec.positive]
+        test = f" %in% c({', '.join(values)})" if values[1:] else "".join(f" == {v}" for v in values)
+        parts = *map(name, filter(None, [spec.entry])), time, name(spec.event) + test
+        text = f"Surv({', '.join(parts)}){text.removeprefix(time)}"
+    if spec.strata:
+        text += f" + strata({', '.join(map(name, spec.strata))})"
+    return text + f" + (1 | {name(spec.random_intercept)})" * bool(spec.random_intercept)

@@ -38,6 +38,10 @@ def predict(
         str | None,
         Option(metavar="COL", help='The column with each row\'s site, if it is not "site".'),
     ] = None,
+    time: Annotated[
+        float | None,
+        Option(metavar="T", help="Predict the risk by this time, from a shared baseline hazard."),
+    ] = None,
     reading: ReadingFlags,
 ) -> None:
     """Write a prediction for each row of a file, or each ID of several, as CSV."""
@@ -72,6 +76,7 @@ def predict(
             columns[key] = [id or "" for id in prediction.ids_as_written(table, key)]
     except InputError as error:
         raise InputError(f"file{'s' * (len(tables) > 1)} {quoted(tables)}: {error}") from None
+    means = predicted.mean if time is None else prediction.risks(model, predicted.linear, time)
     columns = {name: [_inert(id) for id in ids] for name, ids in columns.items()}
 
     if model.fit.stopped_short:
@@ -83,11 +88,16 @@ def predict(
     ):
         if rows:
             tell(f"warning: No prediction for {counted(rows, 'row')} with {cause}.")
+    if time is None and (note := prediction.meaning(model)):
+        tell(f"note: {note}")
 
     names = [f"probability={printable(name)}" for name in model.coding.classes] or ["prediction"]
+    numbers = dict(zip(names, means.reshape(len(table), len(names)).T, strict=True))
+    if model.options.event:
+        numbers["linear_predictor"] = predicted.linear
     columns |= {
-        name: ["" if math.isnan(mean) else repr(mean) for mean in means.tolist()]
-        for name, means in zip(names, predicted.mean.reshape(len(table), len(names)).T, strict=True)
+        name: ["" if math.isnan(value) else repr(value) for value in values.tolist()]
+        for name, values in numbers.items()
     }
     if predicted.classes is not None:
         spelled = {name: _inert(name or "") for name in set(predicted.classes)}

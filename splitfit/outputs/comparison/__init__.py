@@ -15,9 +15,14 @@ from splitfit_core.job.losses import LOSSES
 from splitfit_core.libraries import require
 from splitfit_core.results.model import ModelResult
 
-_SHARED_OPTIONS = ("loss", "power", "weights", "trials", "missing")
+_SHARED_OPTIONS = (
+    *("loss", "power", "weights", "trials", "missing"),
+    *("event", "entry", "baseline", "time_step"),
+)
 _ROUNDING = 1e-6
 """A deviance is this accurate, relative to its size."""
+_FLAT = 1e-6
+"""A variance that gains no more than this in deviance is 0."""
 
 
 class Step(Struct, frozen=True, kw_only=True):
@@ -32,7 +37,7 @@ class Step(Struct, frozen=True, kw_only=True):
     aic: float | None
     df: int | None = None
     change: float | None = None
-    """The fall in deviance, or for a negative binomial twice the rise in log-likelihood."""
+    """The fall in deviance, or with a θ or a random intercept twice the rise in likelihood."""
     test: str | None = None
     statistic: float | None = None
     p: float | None = None
@@ -51,13 +56,20 @@ def compare(named: Sequence[tuple[str, ModelResult]]) -> Comparison:
     for name, model in named:
         if why := _unfit(model):
             raise InputError(f'cannot compare "{name}": {why}.')
-    models = sorted((Candidate(*pair) for pair in named), key=lambda each: each.parameters)
+    random = any(model.options.random_intercept for _, model in named)
+    models = sorted((Candidate(*pair, random) for pair in named), key=lambda each: each.parameters)
     for small, large in pairwise(models):
         _check_same_question(small, large)
+        _check_random_terms(small, large)
         if {*small.model.coding.all_classes} == {*large.model.coding.all_classes}:
             _check_same_classes(small, large)
         # Knots and levels depend on the rows, but no refit would mend this.
         nesting.check_columns(small, large)
+    if restricted := [each.name for each in models if each.inference.reml]:
+        raise InputError(
+            "a restricted likelihood cannot be compared with that of other fixed terms, or with "
+            f"an ordinary one; refit {quoted(restricted)} with --no-reml (reml=False in Python)."
+        )
     same_rows.check(models)
     for small, large in pairwise(models):
         _check_same_classes(small, large)
@@ -97,9 +109,28 @@ def _check_same_question(first: Candidate, second: Candidate) -> None:
             f'"{value}"' if (value := getattr(spec, name)) else "none" for spec in (ours, theirs)
         )
         raise InputError(f"{both} differ in {flag(name)} ({values}); refit one with the other's.")
+    if set(ours.strata) != set(theirs.strata):
+        raise InputError(
+            f"{both} differ in --strata, and so compare other rows at each event; refit one with "
+            "the other's."
+        )
+
+
+def _check_random_terms(small: Candidate, large: Candidate) -> None:
+    own = small.model.options.random_intercept
+    if own and own != large.model.options.random_intercept:
+        raise InputError(
+            f'the models are not nested: "{small.name}" has a random intercept for "{own}", and '
+            f'"{large.name}" has not. Refit it with one, or weigh the two by their AIC.'
+        )
 
 
 def _check_same_classes(first: Candidate, second: Candidate) -> None:
+    if first.classes != second.classes and first.model.options.event:
+        raise InputError(
+            f'"{first.name}" and "{second.name}" count different values as the event; refit one '
+            "with the other's --positive."
+        )
     if first.classes != second.classes:
         raise InputError(
             f'"{first.name}" and "{second.name}" divide or order the target\'s classes '
@@ -114,7 +145,7 @@ def _step(each: Candidate) -> Step:
         formula=each.formula,
         rows=each.model.fit.rows,
         residual_df=inference.degrees_of_freedom,
-        deviance=inference.deviance,
+        deviance=each.misfit if each.beside_random else inference.deviance,
         log_likelihood=inference.log_likelihood,
         aic=inference.aic,
     )
@@ -134,6 +165,11 @@ def _tested(small: Candidate, large: Candidate, largest: Candidate) -> Step:
             "and refit both."
         )
     step = replace(_step(large), df=df, change=(change := max(change, 0.0)))
+    if large.model.options.random_intercept != small.model.options.random_intercept:
+        # A variance of 0 is at the edge of its range, and half of its estimates land there.
+        fewer = special.chdtrc(df - 1, change) if df > 1 else float(change <= _FLAT)
+        p = (fewer + special.chdtrc(df, change)) / 2
+        return replace(step, test="chi-bar-squared", statistic=change, p=p)
     if largest.dispersion is None:
         return replace(step, test="chi-squared", statistic=change, p=special.chdtrc(df, change))
     ratio, freedom = change / df / largest.dispersion, largest.inference.degrees_of_freedom

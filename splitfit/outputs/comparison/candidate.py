@@ -8,12 +8,15 @@ from splitfit_core.columns.formulas import SITE
 from splitfit_core.language.expression import Expression
 from splitfit_core.language.variable import Variable
 from splitfit_core.results.model import Inference, ModelResult
+from splitfit_core.results.wording import formula_of
 
 
 @dataclass(frozen=True)
 class Candidate:
     name: str
     model: ModelResult
+    beside_random: bool = False
+    """Whether any of the models has a random intercept, so that only likelihoods compare."""
 
     @property
     def inference(self) -> Inference:
@@ -22,19 +25,22 @@ class Candidate:
 
     @property
     def parameters(self) -> int:
-        return len(self.inference.terms) + len(self.inference.thresholds)
+        variances = bool(self.model.options.random_intercept)
+        return len(self.inference.terms) + len(self.inference.thresholds) + variances
 
     @property
     def misfit(self) -> float:
         """A negative binomial's deviance is at its own θ, so two cannot be subtracted."""
         likelihood = self.inference.log_likelihood
-        if self.inference.theta is not None and likelihood is not None:
+        if (self.beside_random or self.inference.theta is not None) and likelihood is not None:
             return -2 * likelihood
         return self.inference.deviance
 
     @property
     def dispersion(self) -> float | None:
         inference = self.inference
+        if self.beside_random:
+            return None
         if self.model.loss == "squared":  # Files of the first release do not store it.
             return inference.deviance / inference.degrees_of_freedom
         return inference.dispersion
@@ -43,6 +49,8 @@ class Candidate:
     def classes(self) -> object:
         """What the likelihood depends on: swapping two classes changes only signs."""
         coding = self.model.coding
+        if self.model.options.event:
+            return frozenset(coding.positive)
         if self.model.thresholds:
             return min(coding.classes, coding.classes[::-1])
         return {frozenset(each) for each in (coding.classes, coding.positive, coding.negative)}
@@ -76,9 +84,10 @@ class Candidate:
         spec, coding = self.model.options, self.model.coding
         labels = [term.label for term, _ in coding.terms()]
         if spec.formula and not spec.formula.has_dot:
-            return str(spec.formula) + f" + {SITE}" * spec.site_effects
+            return formula_of(spec, str(spec.formula) + f" + {SITE}" * spec.site_effects)
         offsets = sorted(f"offset({each})" for each in self.offsets)
-        return f"{spec.target} ~ {' + '.join(['0'] * (not spec.intercept) + labels + offsets) or 1}"
+        terms = " + ".join(["0"] * (not spec.intercept) + labels + offsets) or 1
+        return formula_of(spec, f"{spec.formula.response if spec.formula else spec.target} ~ {terms}")
 
 
 def bare(expression: Expression) -> Expression:

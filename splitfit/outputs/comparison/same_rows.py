@@ -112,7 +112,7 @@ def _refusal(
 def _conditions(each: Candidate) -> _Conditions:
     spec, fit = each.model.options, each.model.fit
     filled = {feature.name for feature in each.model.coding.features if feature.fill is not None}
-    roles = filter(None, (spec.weights, spec.trials, spec.cluster))
+    roles = filter(None, (spec.weights, *spec.counted_roles[3:]))
     response = spec.formula.response if spec.formula else Expression.of_column(spec.target)
     others = (response, *each.offsets, *map(Expression.of_column, roles))
     # A feature that a policy withheld is not in the model, but its gaps still cost rows.

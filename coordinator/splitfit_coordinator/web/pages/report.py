@@ -27,6 +27,10 @@ def report_of(model: ModelResult) -> str:
         model=model,
         summary=summarise(model),
         forest=forest_of(model),
+        formula=wording.formula_of(model.options),
+        hazards=wording.of_hazards(model),
+        hazards_note=wording.HAZARDS_NOTE,
+        target=list(wording.of_target(model)) if model.options.event else [],
         inference=list(wording.of_inference(model)),
         convergence=curves.convergence(model.history),
         path=curves.path(model.path, model.coding.classes if model.classes else ())
@@ -59,7 +63,8 @@ def _standalone(template: str, **values: object) -> str:
 
 def _chosen_options(spec: FitSpec) -> list[tuple[str, str]]:
     """Those that differ from their defaults. Some have places of their own on the page."""
-    return _changed(spec, FitSpec(target=""), "path", "privacy", "training", "formula", "where")
+    elsewhere = "path", "privacy", "training", "formula", "where", "event"
+    return _changed(spec, FitSpec(target=""), *elsewhere)
 
 
 def _changed(options: Struct, defaults: Struct, *skipped: str) -> list[tuple[str, str]]:
