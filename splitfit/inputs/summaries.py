@@ -46,6 +46,16 @@ def doubts_about(model: ModelResult, spec: FitSpec) -> list[str]:
             f"The model was fitted where {model.options.where}, and is scored on all rows; give "
             "--where to choose some."
         )
+    if model.options.random_intercept:
+        doubts.append(
+            "The model is scored at a random intercept of zero, as for a typical group, and so "
+            "its deviance is not that of its fit."
+        )
+    if model.options.baseline == "shared":
+        doubts.append(
+            "Rows are compared within each site, at their exact times. The shared baseline is not "
+            "scored, nor are any site effects."
+        )
     return doubts
 
 

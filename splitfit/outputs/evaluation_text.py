@@ -12,6 +12,10 @@ def sections(result: Evaluation) -> list[str]:
         ("deviance", result.deviance, ".10g"),
         ("RMSE", result.rmse, ".6g"),
         ("AUC", result.auc, ".6g") if result.auc_exact else ("AUC, about", result.auc, ".3f"),
+        ("concordance", result.concordance, ".6g")
+        if result.concordance_exact
+        else ("concordance, about", result.concordance, ".3f"),
+        ("events", result.events, "d"),
         ("Brier score", result.brier, ".6g"),
         ("mean observed", found and found.observed, ".6g"),
         ("mean expected", found and found.expected, ".6g"),

@@ -160,6 +160,7 @@ def test_a_released_agent_is_refused_by_name_for_narrow_replies(federations, tod
         today.call(jobs.train_from_python, state, agents, {"reply_bytes": 2})
 
 
+COX = {"loss": "cox", "event": "ill"}
 NEWER = {
     "--formula": {"formula": "cost ~ age * dose", "features": None},
     "--where": {"where": "age > 30"},
@@ -169,6 +170,13 @@ NEWER = {
     "--trials": {"target": "visits", "loss": "logistic", "trials": "trials"},
     "--power": {"loss": "tweedie", "power": 1.2},
     "--classes": {"target": "stage", "loss": "ordinal", "classes": ["3", "2", "01"]},
+    "--event": COX,
+    "--entry": COX | {"entry": "dose"},
+    "--strata": COX | {"strata": ["grade"]},
+    "--baseline": COX | {"baseline": "shared", "time_step": 10},
+    "--time-step": COX | {"baseline": "shared", "time_step": 0.5},
+    "--random-intercept": {"random_intercept": "site"},
+    "--no-reml": {"random_intercept": "grade", "reml": False},
     **{loss: {"loss": loss} for loss in ("gamma", "tweedie", "negative-binomial", "ordinal")},
 }
 

@@ -63,7 +63,9 @@ _MOMENTS = SiteStep(
     "..setup.moments:answer",
     _ROW_COUNTS
     | classed(COUNTS, "class_weights", "clusters", "cluster_cells", "events", "event_cells")
-    | classed(MOMENTS, "total_weight", "offset", "sums", "squares", "log_distances"),
+    | classed(COUNTS, "timing_spreads", "timing_levels", "timing_refused")
+    | classed(MOMENTS, "total_weight", "offset", "sums", "squares", "log_distances")
+    | {"timing_loads": MOMENTS},
 )
 _MEANS = SiteStep("..setup.means:answer", {"weights": COUNTS, "sums": MOMENTS})
 _CENTRES = SiteStep("..setup.bases:centres", {"basis_rows": COUNTS, "basis_sums": MOMENTS})
@@ -115,7 +117,11 @@ _ADMM = SiteStep(
     # With these the pull, or the correlations, hold the Hessian times a vector.
     inputs=classed(CURVATURE, "curvature_weight", "newton_step"),
 )
-_HAZARDS = SiteStep(".admm.hazards:answer", {"null_loss": LOSSES})
+_HAZARDS = SiteStep(
+    ".admm.hazards:answer",
+    classed(LOSSES, "null_loss", "pairs", "blurred_pairs")
+    | {"timed_scores": GRADIENTS, "timed_information": CURVATURE},
+)
 _PATH = SiteStep(
     ".path.steps:answer",
     {**_ADMM.fields, "scores": SCORE_HISTOGRAMS}
@@ -212,13 +218,17 @@ _EVALUATION = {
         | {"unknown": COUNTS},
     ),
     "score_checks": SiteStep(
-        ".evaluation.checks:weigh_rows", classed(MOMENTS, "loads", "doubt") | {"slopes": COUNTS}
+        ".evaluation.checks:weigh_rows",
+        classed(MOMENTS, "loads", "doubt")
+        | classed(COUNTS, "slopes", "rows", "events", "event_cells"),
     ),
     "score_totals": SiteStep(
         ".evaluation.steps:sum_scores",
         classed(COUNTS, "rows", "rows_left_out", "left_out_by", "left_out_withheld")
         | classed(MOMENTS, "total_weight", "observed", "expected", "predictor")
-        | classed(LOSSES, "deviance", "squared_error"),
+        | classed(LOSSES, "deviance", "squared_error", "blurred_pairs")
+        | classed(COUNTS, "events", "event_cells")
+        | {"pairs": SCORE_HISTOGRAMS},
     ),
     "score_refit": SiteStep(
         ".evaluation.steps:refit",

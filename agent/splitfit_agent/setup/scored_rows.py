@@ -13,6 +13,7 @@ from splitfit_agent.policy import Policy
 from splitfit_agent.setup.rarity import Cells
 from splitfit_agent.setup.rows import Rows, choose_rows
 from splitfit_agent.tables.column import Column, Mask
+from splitfit_agent.tables.events import event_kinds
 from splitfit_agent.tables.model_frame import ModelFrame
 from splitfit_agent.tables.sparse_table import Matrix, SparseTable
 from splitfit_agent.tables.table import Table
@@ -35,8 +36,11 @@ def scored_rows(table: Table, spec: FitSpec, coding: Coding, policy: Policy) -> 
     complete = choose_rows(table, spec, () if isinstance(table, SparseTable) else needed, policy)
     frame, usable = ModelFrame(table).read(coding), complete.kept
     target = table.column(spec.target)
-    y = coded_target(target, spec, coding)
-    frame.need(target, y)
+    if spec.event:
+        y = np.minimum(event_kinds(table.column(spec.event), spec, coding), 1)
+    else:
+        y = coded_target(target, spec, coding)
+        frame.need(target, y)
     frame.missing |= complete.frame.missing
 
     kept = usable.copy()
@@ -53,7 +57,7 @@ def scored_rows(table: Table, spec: FitSpec, coding: Coding, policy: Policy) -> 
     policy.check_rows(int(np.count_nonzero(kept)), coding.width + spec.intercept)
 
     _recode_levels(frame, coding, clearance)
-    if coding.all_classes:
+    if coding.all_classes and not spec.event:
         rare = np.isnan(y) | np.isin(class_places(target, spec, coding), clearance.classes)
         joined = clearance.joined_class
         y = np.where(rare, joined if coding.classes else joined >= len(coding.negative), y)
@@ -61,6 +65,7 @@ def scored_rows(table: Table, spec: FitSpec, coding: Coding, policy: Policy) -> 
     y = y[kept] if trials is None else y[kept] / trials[own]
     offset = None if complete.offset is None else complete.offset[own]
     rows = Rows(frame, kept, usable & ~kept, complete.weightless, y, complete.weights[own], offset)
+    rows.times = None if complete.times is None else complete.times.among(own)
     weights = rows.weights if spec.weights or spec.trials else None
     weightless = complete.frame.complete & complete.weightless
     rows.cells = Cells(frame, spec, coding, kept, weightless, weights, has_target=True)

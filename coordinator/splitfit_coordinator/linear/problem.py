@@ -53,6 +53,8 @@ class Problem(Struct, frozen=True, kw_only=True, dict=True):
     """Of an ordinal target."""
     clusters: int = 0
     events: int = 0
+    withholds_timing: bool = False
+    """Whether sums that weigh the events by their times would show one person's."""
     aliased: tuple[int, ...] = ()
     """Columns that earlier ones add up to."""
     withheld: tuple[int, ...] = ()

@@ -15,6 +15,7 @@ def explained(reason: str, spec: FitSpec) -> str:
                 f'the job uses the {kind} "{choice}", which this agent does not know; upgrade it.'
             )
     newer = [flag(name) for name in without_defaults(spec) if name not in RELEASED_ORDER]
+    newer = ["--no-reml" if each == "--reml" else each for each in newer]
     newer = ["splitfit evaluate"] if spec.scored else newer
     if reason == _UNKNOWN_OPTION and newer:
         return f"{reason} The first release has no {', '.join(newer)}."

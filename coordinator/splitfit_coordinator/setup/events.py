@@ -2,11 +2,14 @@
 
 from collections.abc import Mapping
 
-from splitfit_coordinator.setup.cells import refusal
+from splitfit_coordinator.linear.inference import hazards
+from splitfit_coordinator.setup.cells import counts_field, is_rare, refusal, spreads_field
 from splitfit_core.arrays import Arrays
 from splitfit_core.columns import spellings
+from splitfit_core.columns.clearance import rests_on_few_rows
 from splitfit_core.columns.coding import Coding, Description, in_order, is_number, quoted
 from splitfit_core.columns.events import CELLS, exposure
+from splitfit_core.columns.formulas import joint_cells
 from splitfit_core.errors import InputError
 from splitfit_core.job.spec import FitSpec
 from splitfit_core.job.sums import Field, fixed512
@@ -78,3 +81,28 @@ def counted(spec: FitSpec, coding: Coding, sums: Arrays) -> int:
             "nothing to compare; use wider --strata."
         )
     return int(sums["events"])
+
+
+def timing_fields(spec: FitSpec, coding: Coding) -> list[Field]:
+    """The cells of the events alone. Without a limit on cells, sites send zeros."""
+    if not hazards.is_tested(spec, coding):
+        return []
+    levels = sum(len(each.levels) for each in coding.features) + joint_cells(coding)
+    return [
+        spreads_field("timing_spreads", coding.numbers + 1),
+        counts_field("timing_levels", levels),
+        fixed512("timing_loads", 2, 2),
+        counts_field("timing_refused"),
+    ]
+
+
+def withholds_timing(coding: Coding, sums: Arrays) -> bool:
+    if coding.clearance is None or "timing_loads" not in sums:
+        return False
+    limit, levels = coding.clearance.limit, sums["timing_levels"]
+    return bool(
+        sums["timing_refused"]
+        or is_rare(sums["timing_spreads"], limit).any()
+        or ((levels > 0) & (levels < limit)).any()
+        or rests_on_few_rows(sums["timing_loads"], 1.0, limit)
+    )

@@ -39,6 +39,7 @@ def query(spec: FitSpec, coding: Coding, revision: int) -> Query:
         *ordered_classes.fields(spec, coding),
         *clusters.fields(spec),
         *events.fields(spec, coding),
+        *events.timing_fields(spec, coding),
     )
     return Query("moments", coding, {}, Layout(fields))
 
@@ -60,6 +61,7 @@ def standardise(spec: FitSpec, coding: Coding, sites: int, sums: Arrays) -> Prob
         class_weights=ordered_classes.class_weights(spec, coding, sums),
         clusters=clusters.counted(spec, coding, sums),
         events=events.counted(spec, coding, sums),
+        withholds_timing=events.withholds_timing(coding, sums),
         rows_left_out=int(sums["rows_left_out"]),
         rows_unnamed=int(sums["rows_unnamed"]),
         withheld=tuple(sorted(set(withheld))),

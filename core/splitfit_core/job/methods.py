@@ -82,6 +82,7 @@ _DESIGN = ("formula", "where", "reference")
 OF_A_SCORED_MODEL = (
     *("target", "loss", "quantile", "huber_delta", "power", "trials", "weights", "offset"),
     *("formula", "site_effects", "intercept", "drop", "categorical", "positive", "classes"),
+    *("event", "entry", "strata"),
 )
 """The options of a fit that say how its model reads a row."""
 _SCORED = Clause(("scored",), 'a model to score and the method "evaluate" go together')

@@ -59,6 +59,11 @@ class FitSpec(Options, frozen=True):
         return self.formula is not None or self.site_effects
 
     @property
+    def computes_terms(self) -> bool:
+        """Whether an analyst can move the rows' predictors past each other, by small degrees."""
+        return self.formula is not None and self.formula.computes_terms
+
+    @property
     def has_plain_design(self) -> bool:
         """Whether a job with no formula could have the same columns."""
         return not self.site_effects and (self.formula is None or self.formula.is_plain)

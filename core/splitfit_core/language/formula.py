@@ -107,6 +107,14 @@ class Formula(Struct, frozen=True, forbid_unknown_fields=True):
         )
 
     @property
+    def computes_terms(self) -> bool:
+        """Whether its right side has more than columns, their factors and their products."""
+        return not all(
+            each.of.column is not None and each.function in ("", "factor")
+            for each in self._variables[1:]
+        )
+
+    @property
     def _variables(self) -> list[Variable]:
         return [Variable(self.response), *(step.variable for step in self.steps if step.variable)]
 

@@ -42,7 +42,10 @@ class ScoredModel(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields
             all(len(each.thresholds) == (classes - 1) * ordered for each in model.equations),
             all((np.diff(each.thresholds) > 0).all() for each in model.equations),
             (classes > 1) == (rule.target == "classes") and classes != 1,
-            bool(coding.shares or coding.positive) == (rule.target == "binary"),
+            bool(coding.shares or coding.positive) == (rule.target in ("binary", "events")),
+            bool(spec.event) == (rule.target == "events"),
+            bool(spec.event or not (spec.entry or spec.strata)),
+            bool(coding.negative or spec.positive or not spec.event),
             ((model.theta or 0) > 0) == rule.has_theta,
             not coding.unsettled,
         )
@@ -95,11 +98,17 @@ class Evaluation(BaseResult, frozen=True, kw_only=True):
     target: str
     rows: int
     deviance: float
-    """Twice the weighted sum of each row's loss above its least, as R's deviance() is."""
+    """Twice the weighted sum of each row's loss above its least, as R's deviance() is.
+
+    For a Cox model it is −2 times the log partial likelihood.
+    """
     rmse: float | None = None
     auc: float | None = None
     auc_exact: bool | None = None
     brier: float | None = None
     calibration: Calibration | None = None
+    events: int | None = None
+    concordance: float | None = None
+    concordance_exact: bool | None = None
     fit: EvaluationReport
     history: tuple[Progress, ...] = ()

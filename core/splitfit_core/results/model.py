@@ -162,6 +162,7 @@ class Inference(Struct, frozen=True, kw_only=True):
     """Against no coefficients. Its term is `OVERALL`."""
     concordance: float | None = None
     """Harrell's, over the pairs within a site and a stratum."""
+    concordance_exact: bool | None = None
     proportional_hazards: tuple[JointTest, ...] = ()
     """For each term and then `OVERALL`: the score test that its effect is the same at all times."""
 

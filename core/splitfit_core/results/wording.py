@@ -167,7 +167,8 @@ def _of_cox(inference: Inference) -> Iterator[tuple[str, str]]:
         result = f"{test.statistic:.2f} on {test.degrees_of_freedom} df, p {_p_value(test.p)}"
         yield "likelihood-ratio test", f"chi-squared {result}"
     if inference.concordance is not None:
-        yield "concordance", f"{inference.concordance:.4f}"
+        share = inference.concordance
+        yield "concordance", f"{share:.4f}" if inference.concordance_exact else f"about {share:.3f}"
 
 
 def _of_random_intercept(model: ModelResult, inference: Inference) -> Iterator[tuple[str, str]]:

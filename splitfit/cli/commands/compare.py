@@ -32,7 +32,8 @@ def compare(
     for warning in found.warnings:
         tell(f"warning: {warning}")
     last = found.steps[-1]
-    heading = "model", "residual df", "deviance", "AIC", "df", str(last.test), "p"
+    test = " or ".join(dict.fromkeys(step.test for step in found.steps if step.test))
+    heading = "model", "residual df", "deviance", "AIC", "df", test, "p"
     formulas = [(step.model, step.formula) for step in found.steps]
     print(aligned([*formulas, ("rows", str(last.rows))]), end="\n\n")
     print(aligned([heading, *map(_row, found.steps)]))

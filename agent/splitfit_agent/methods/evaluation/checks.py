@@ -19,6 +19,7 @@ from splitfit_agent.disclosure.cells import (
 from splitfit_agent.linear.backend import quiet
 from splitfit_agent.methods.evaluation.predictor import Predictor
 from splitfit_agent.policy import PolicyError
+from splitfit_agent.setup import events
 from splitfit_agent.setup.formulas import cells as formula_cells
 from splitfit_core.arrays import Array, Arrays
 from splitfit_core.columns.clearance import rests_on_few_rows
@@ -44,9 +45,12 @@ def count_cells(workspace: "Workspace", request: Request, state: Arrays) -> tupl
         spreads = [spread(values, limit, cells.weights) for values in rows.x.T[:columns]]
     elif columns:
         spreads = sparse_spreads(rows.x, limit)
-    roles = [*cells.of_roles(limit), *(cells.of_trials(limit) or [Spread(0)] * 2)]
+    others = cells.of_trials(limit) or [*cells.of_entry(limit), Spread(0), Spread(0)][:2]
+    roles = [*cells.of_roles(limit), *others]
     levels = [n for each in coding.features if each.levels for n in cells.of_levels(each)]
-    classes = cells.of_classes(cells.classes()) if coding.all_classes else np.zeros(1, int)
+    classes = np.zeros(len(coding.all_classes) + 1, np.intp)
+    if cells.has_classes:
+        classes = cells.of_classes(cells.classes())
     merged = [rows.frame.merged.get(each.name, np.False_) & rows.kept for each in coding.features]
     strangers = rows.frame.merged.get(workspace.spec.target, np.False_) & rows.kept
     # Under --positive, a class that the model lacks is negative if it has enough rows.
@@ -71,7 +75,7 @@ def count_cells(workspace: "Workspace", request: Request, state: Arrays) -> tupl
 
 @quiet
 def weigh_rows(workspace: "Workspace", request: Request, state: Arrays) -> tuple[Arrays, Arrays]:
-    """Only "slopes" involves the target, and it is counts."""
+    """What involves the target is counts."""
     predictor, policy = Predictor.of(workspace), workspace.policy
     limit = int(request.query.arrays["limit"])
     tests = next(f.shape[1] // 2 for f in request.query.reply.fields if f.name == "slopes")
@@ -81,7 +85,12 @@ def weigh_rows(workspace: "Workspace", request: Request, state: Arrays) -> tuple
         least = policy.min_level_rows
         if rests_on_few_rows(loads, doubt, least) or slopes.is_rare(least):
             raise PolicyError.of("allow_locally_rare", "the model's scores rest on too few rows")
+    counts: Arrays = {}
+    if (spec := workspace.spec).event:
+        rows = workspace.rows()
+        counts = {"rows": np.array(len(rows.y)), **events.counts(rows, spec, workspace.coding)}
     return {}, {
+        **counts,
         "loads": loads,
         "doubt": np.array(doubt),
         "slopes": sent_spreads([slopes], limit, tests),
@@ -113,7 +122,7 @@ def _doubt(predictor: Predictor) -> float:
 
     With none there, the model is a step, and two steps can have one row between them.
     """
-    if predictor.rule.target in ("real", "count"):
+    if predictor.rule.target in ("real", "count", "events"):
         return 1.0
     if predictor.rule.target == "classes":
         other = 1 - predictor.mean.max(axis=1)

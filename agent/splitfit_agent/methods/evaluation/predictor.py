@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from splitfit_agent.linear.losses import built_in_loss, own_loss
+from splitfit_agent.setup import events
 from splitfit_agent.setup.rows import Rows
 from splitfit_core.arrays import Array
 from splitfit_core.columns.coding import Coding
@@ -41,6 +42,8 @@ class Predictor:
             ):
                 raise SplitfitError("it was asked for scores, and its cells have not been counted.")
             model, rows = ScoredModel.of(spec), workspace.rows()
+            if spec.event:
+                events.check(rows, spec, coding, workspace.policy)
             e = _linear(model, coding, rows)
             workspace.cache["predictor"] = Predictor(spec, model, e, rows.y, rows.weights)
         predictor: Predictor = workspace.cache["predictor"]

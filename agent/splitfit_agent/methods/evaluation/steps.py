@@ -7,8 +7,10 @@ import numpy as np
 from splitfit_agent.disclosure.cells import sent_counts, spread
 from splitfit_agent.linear.backend import quiet
 from splitfit_agent.linear.losses import require_library
+from splitfit_agent.methods.evaluation import survival
 from splitfit_agent.methods.evaluation.predictor import Predictor
 from splitfit_agent.policy import Policy, PolicyError
+from splitfit_agent.setup import events
 from splitfit_agent.setup.formulas.variables import added_names
 from splitfit_agent.setup.scored_rows import scored_rows
 from splitfit_agent.tables.sparse_table import SparseTable
@@ -51,6 +53,13 @@ def sum_scores(workspace: "Workspace", request: Request, state: Arrays) -> tuple
     weights = scored.weights
     if not 1e-15 <= weights.max() <= 1e15:
         raise InputError("the weights are too large or small; scale them to peak nearer to 1.")
+    if workspace.spec.event:
+        if "pairs" in request.query.reply:
+            _allow_histograms(workspace)
+        rows = workspace.rows()
+        values = survival.sums(rows, scored.e, request.query.reply)
+        values |= events.counts(rows, workspace.spec, workspace.coding)
+        return {}, moments.row_counts(workspace, request.query) | values
     values = {"deviance": weights @ scored.deviances()}
     if "squared_error" in request.query.reply:
         mean, y = scored.mean, scored.y
@@ -155,4 +164,4 @@ def split_scores(workspace: "Workspace", request: Request, state: Arrays) -> tup
 
 def _allow_histograms(workspace: "Workspace") -> None:
     if not workspace.policy.allow_score_histograms:
-        raise PolicyError.of("allow_score_histograms", "sharp bins can show single rows")
+        raise PolicyError.of("allow_score_histograms", "exact ranks can show single rows")

@@ -64,15 +64,15 @@ def joint_tests(
         # A factor that keeps all its levels stands in for the intercept, which nobody takes for 0.
         if len(tested) > 1 and not (isinstance(term, IndicatorTerm) and not term.has_baseline):
             covariance = estimates.covariance[np.ix_(tested, tested)]
-            distance = _distance(estimates.values[tested], errors[tested], covariance)
+            distance = distance_of(estimates.values[tested], errors[tested], covariance)
             # The clusters' scores sum to 0, so the rank is lower, whatever rounding says.
             if clusters and len(tested) >= clusters:
                 distance = None
-            tests.append(_test(term.label, distance, len(tested), estimates.freedom))
+            tests.append(test_of(term.label, distance, len(tested), estimates.freedom))
     return tuple(tests)
 
 
-def _distance(values: Array, errors: Array, covariance: Array) -> float | None:
+def distance_of(values: Array, errors: Array, covariance: Array) -> float | None:
     """bᵀV⁻¹b, or None if V is singular."""
     if not errors.all():
         return None
@@ -83,7 +83,7 @@ def _distance(values: Array, errors: Array, covariance: Array) -> float | None:
     return float(np.sum((vectors.T @ (values / errors)) ** 2 / eigenvalues))
 
 
-def _test(term: str, distance: float | None, size: int, freedom: float) -> JointTest:
+def test_of(term: str, distance: float | None, size: int, freedom: float) -> JointTest:
     if distance is None:
         return JointTest(term, None, size, None)
     if math.isinf(freedom):

@@ -171,8 +171,9 @@ class Admm(Struct, tag=True):
             primal_residual=0.0,
             dual_residual=evaluation.stationarity(problem, best),
         )
-        found = hazards.completed(problem, found, best.z, best.curvature, answer.sums)
-        return progress, replace(self._outcome(status, None, {}), inference=found)
+        outcome, found = self._outcome(status, None, {}), hazards.completed(problem, found, answer.sums)
+        warnings = outcome.warnings + hazards.warnings(problem)
+        return progress, replace(outcome, inference=found, warnings=warnings)
 
     @property
     def tolerance(self) -> float:

@@ -6,7 +6,7 @@ from itertools import compress, islice
 import numpy as np
 from msgspec.structs import replace
 
-from splitfit_coordinator.setup import cells
+from splitfit_coordinator.setup import cells, events
 from splitfit_core.arrays import Array, Arrays
 from splitfit_core.columns import formulas
 from splitfit_core.columns.clearance import Clearance, rests_on_few_rows
@@ -39,7 +39,7 @@ def cleared(spec: FitSpec, coding: Coding, sums: Arrays) -> tuple[Coding, list[s
     """The coding under which rare cells are scored as common ones, and the warnings."""
     assert coding.clearance is not None
     limit = coding.clearance.limit
-    roles = spec.target, spec.weights, spec.offset, spec.trials, spec.target
+    roles = spec.target, spec.weights, spec.offset, spec.trials or spec.entry, spec.target
     for name in compress(roles, cells.is_rare(sums["role_spreads"], limit)):
         raise _refusal(f'under {limit} rows differ from the rest in "{name}"')
     counts = iter(sums["term_rows"])
@@ -61,7 +61,8 @@ def rows_query(spec: FitSpec, coding: Coding, equations: int) -> Query:
     loads = 1 + equations + 2 * (LOSSES[spec.loss].target in ("binary", "count"))
     fields = fixed512("loads", loads, 2), fixed512("doubt"), cells.spreads_field("slopes", 1)
     limit = np.array(float(coding.clearance.limit))
-    return Query("score_checks", coding, {"limit": limit}, Layout(fields))
+    of_events = [fixed512("rows"), *events.fields(spec, coding)] if spec.event else []
+    return Query("score_checks", coding, {"limit": limit}, Layout((*fields, *of_events)))
 
 
 def refuse_few_rows(sums: Arrays, limit: int) -> None:
@@ -76,7 +77,7 @@ def refuse_few_rows(sums: Arrays, limit: int) -> None:
 
 def _of_classes(spec: FitSpec, coding: Coding, rows: Array, limit: int) -> Clearance:
     """The last count is of classes that the model lacks, and that --positive makes negative."""
-    if not coding.all_classes:
+    if not coding.all_classes or spec.event:
         return Clearance(limit)
     common = list(compress(coding.all_classes, rows >= limit))
     sides = [np.append(rows[: len(coding.negative)], rows[-1]), rows[len(coding.negative) : -1]]

@@ -11,11 +11,13 @@ import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
+from splitfit_coordinator.linear.inference import hazards
 from splitfit_coordinator.linear.left_out import LeftOut
 from splitfit_coordinator.methods.evaluation import auc, checks
 from splitfit_coordinator.methods.evaluation.auc import ExactAuc
 from splitfit_coordinator.methods.evaluation.bins import Merging
 from splitfit_coordinator.methods.evaluation.refit import Refit
+from splitfit_coordinator.setup import events
 from splitfit_core.arrays import Array, Arrays
 from splitfit_core.columns.clearance import Clearance
 from splitfit_core.columns.coding import Coding, Description, quoted
@@ -84,6 +86,7 @@ class Evaluating(Struct, tag=True):
                 equations = len(ScoredModel.of(self.spec).equations)
                 return None, checks.rows_query(self.spec, self.coding, equations)
             case "score_checks":
+                events.counted(self.spec, self.coding, sums)
                 checks.refuse_few_rows(sums, self.limit)
                 return None, self._totals_query()
             case "score_totals":
@@ -121,7 +124,10 @@ class Evaluating(Struct, tag=True):
     def _totals_query(self) -> Query:
         fields = [*map(fixed512, ("rows", "rows_left_out", "deviance"))]
         fields += fixed512("total_weight", exact=True), *LeftOut.fields_for(self.spec, self.coding)
-        if self._rule.target != "classes":
+        if self.spec.event:
+            fields += events.fields(self.spec, self.coding)
+            fields.append(fixed512("blurred_pairs" if self.without_histograms else "pairs", 2))
+        elif self._rule.target != "classes":
             fields += map(fixed512, ("squared_error", "observed", "expected"))
             fields.append(fixed512("predictor", 2, exact=True))
         return self._query("score_totals", {}, fields)
@@ -144,7 +150,16 @@ class Evaluating(Struct, tag=True):
         self.result = Evaluation(
             loss=spec.loss, target=spec.target, rows=rows, deviance=deviance, fit=report
         )
-        if rule.target == "classes":
+        if spec.event:
+            self.result = replace(
+                self.result,
+                # Under weights below 1, a partial likelihood can be above 1.
+                deviance=float(sums["deviance"]),
+                events=events.counted(spec, self.coding, sums),
+                concordance=hazards.concordance(sums),
+                concordance_exact="pairs" in sums,
+            )
+        if rule.target in ("classes", "events"):
             return
         self.events, error = float(sums["observed"]), float(sums["squared_error"]) / self.weight
         centre, squares = sums["predictor"] / sums["total_weight"]
