@@ -84,7 +84,9 @@ def risks(model: ModelResult, linear: Array, time: float) -> Array:
         raise InputError(f"--time asks for an absolute risk. {_NO_BASELINE}")
     NOT_NEGATIVE.check("--time", time)
     with np.errstate(over="ignore", divide="ignore"):
-        return np.asarray(-np.expm1(-np.exp(np.log(baseline.at(time)) + linear - baseline.predictor)))
+        return np.asarray(
+            -np.expm1(-np.exp(np.log(baseline.at(time)) + linear - baseline.predictor))
+        )
 
 
 def meaning(model: ModelResult) -> str:

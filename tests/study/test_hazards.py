@@ -119,7 +119,10 @@ def test_two_rows_that_change_places_move_only_the_exact_count():
     for nudge in (-1e-9, 1e-9):
         eta[first] = eta[second] + nudge
         counts.append(
-            [count(sets, np.ones(60), eta)[0] for count in (concordance.pairs, concordance.blurred_pairs)]
+            [
+                count(sets, np.ones(60), eta)[0]
+                for count in (concordance.pairs, concordance.blurred_pairs)
+            ]
         )
     assert np.diff(counts, axis=0)[0] == pytest.approx([1, 0], abs=1e-5)
 
