@@ -176,7 +176,7 @@ class Site:
         description: Description = describe(
             self._named_by(spec) if spec.installed else table, spec, self.policy
         )
-        if spec.path is not None and not self.policy.allow_score_histograms:
+        if (spec.path is not None or spec.event) and not self.policy.allow_score_histograms:
             description = replace(description, withholds_scores=True)
         check_description(description, self.policy)
         return replace(description, revision=REVISION)

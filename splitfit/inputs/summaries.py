@@ -17,6 +17,8 @@ _LISTS = ("features", "drop", "categorical")
 def of_summary(options: Mapping[str, object]) -> FitSpec:
     chosen = _tidied(options)
     if by := chosen.get("by"):
+        if not isinstance(by, str):
+            raise InputError(f"by takes one column's name, and not a {type(by).__name__}.")
         if by in chosen.get("drop", ()):
             raise InputError(f'"{by}" is both in --by and in --drop.')
         chosen["categorical"] = tuple(dict.fromkeys([*chosen.get("categorical", ()), by]))

@@ -84,9 +84,8 @@ def risks(model: ModelResult, linear: Array, time: float) -> Array:
         raise InputError(f"--time asks for an absolute risk. {_NO_BASELINE}")
     NOT_NEGATIVE.check("--time", time)
     with np.errstate(over="ignore", divide="ignore"):
-        return np.asarray(
-            -np.expm1(-np.exp(np.log(baseline.at(time)) + linear - baseline.predictor))
-        )
+        hazards = np.exp(np.log(baseline.at(time)) + linear - baseline.predictor)
+    return np.asarray(-np.expm1(-hazards))
 
 
 def meaning(model: ModelResult) -> str:

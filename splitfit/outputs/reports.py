@@ -59,4 +59,6 @@ class Scores(_Report):
         super().__init__(record, evaluation_text.sections(record))
         self.rows, self.deviance, self.rmse = record.rows, record.deviance, record.rmse
         self.auc, self.auc_exact, self.brier = record.auc, record.auc_exact, record.brier
+        self.events, self.concordance = record.events, record.concordance
+        self.concordance_exact = record.concordance_exact
         self.calibration, self.fit = record.calibration, record.fit

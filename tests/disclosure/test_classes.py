@@ -14,7 +14,7 @@ from payroll import Sites, payroll
 from pooled import generate
 from splitfit.engines.inprocess import run_on
 from splitfit.inputs.options import spec_of
-from splitfit.inputs.summaries import of_summary
+from splitfit.inputs.summaries import of_evaluation, of_summary
 from splitfit_agent.disclosure import classes
 from splitfit_agent.files.reading import read_table
 from splitfit_agent.methods.table import HALVES
@@ -55,7 +55,9 @@ def folder(tmp_path_factory):
     return made
 
 
-def run(folder, name, policy=ONE_OWNER, change=lambda query: query, seen=lambda *_: None):
+def run(
+    folder, name, policy=ONE_OWNER, change=lambda query: query, seen=lambda *_: None, spec=None
+):
     """Each request passes through `change`, and then with its site's new record through `seen`."""
 
     class Watched(Site):
@@ -70,7 +72,7 @@ def run(folder, name, policy=ONE_OWNER, change=lambda query: query, seen=lambda 
         for site in JOBS[name].sites
         for installed in [samples.installed_at(site)]
     ]
-    return run_on(JOBS[name].spec, sites, lambda _: None)
+    return run_on(spec or JOBS[name].spec, sites, lambda _: None)
 
 
 def test_every_method_sends_just_what_has_a_class(folder, opened):
@@ -100,6 +102,11 @@ def test_every_method_sends_just_what_has_a_class(folder, opened):
         replace(ONE_OWNER, min_level_rows=2, allow_score_histograms=False),
         seen=seen,
     )
+    scored = of_evaluation(run(folder, "cox"), {})
+    computed = spec_of(None, {"formula": "Surv(age, ill == 'yes') ~ I(2 * dose)"})
+    careful = replace(ONE_OWNER, min_level_rows=2, allow_score_histograms=False)
+    for policy, spec in ((ONE_OWNER, scored), (careful, scored), (careful, computed)):
+        run(folder, "cox", policy, seen=seen, spec=spec)
     for loss in ("logistic", "poisson", "gamma"):
         simulation = simulated(tables_of(generate(0, loss, 100, 2), 5), loss=loss, sandwich=True)
         simulation.run(lambda plan, _: fields_of(plan.query, "fleet"))

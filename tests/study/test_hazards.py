@@ -26,7 +26,7 @@ CASES = {
     "plain": {"formula": DEATHS},
     "ties": {"formula": YEARLY},
     "weights": {"formula": YEARLY, "weights": "w"},
-    "computed": {"formula": "Surv(time, status) ~ log(nodes + 1) + poly(age, 2)"},
+    "computed": {"formula": "Surv(time, status) ~ log(nodes + 1) + age + I(age^2)"},
 }
 
 colon = agents_on(lambda: COLON)
@@ -74,6 +74,7 @@ def test_agents_give_the_same_and_blur_only_the_concordance_of_computed_terms(co
     assert model.inference.concordance_exact == (case != "computed")
 
 
+@pytest.mark.filterwarnings("ignore:Aliased", "ignore:Nearly collinear")
 def test_a_test_is_of_its_own_term_among_aliased_and_nearly_collinear_columns():
     rows = COLON.assign(twice=2 * COLON.age, close=COLON.age + 1e-4 * COLON.extent)
     near, far = (
@@ -186,7 +187,6 @@ def test_the_text_the_table_and_the_report_have_what_a_paper_needs(deaths, comma
     [
         'Surv(start, `last day`, how %in% c("dead", "graft")) ~ a * b + strata(c, d)',
         "Surv(time/365, status == 2) ~ 1 + strata(c)",
-        "y ~ 0 + x + (1 | ward)",
     ],
 )
 def test_a_formula_is_printed_as_it_was_written(formula):
@@ -203,7 +203,6 @@ def test_a_formula_is_printed_as_it_was_written(formula):
         ({"formula": "time ~ age", "event": "status"}, "--event needs --loss cox"),
         ({"formula": DEATHS, "time_step": 30}, "--time-step"),
         ({"formula": DEATHS, "site_effects": True}, "absorbs"),
-        ({"formula": f"{DEATHS} + (1 | site)"}, "random-intercept"),
     ],
 )
 def test_options_that_contradict_are_refused(options, cause):

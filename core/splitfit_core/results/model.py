@@ -1,5 +1,6 @@
 """A fitted model. As JSON, this is the model file."""
 
+from bisect import bisect_right
 from typing import Literal, Self
 
 from msgspec import Struct, field
@@ -204,6 +205,27 @@ class PathReport(Struct, frozen=True):
     steps: tuple[PathStep, ...]
 
 
+class BaselineHazard(Struct, frozen=True, kw_only=True):
+    """Breslow's, of a Cox model with a shared baseline."""
+
+    times: tuple[float, ...]
+    """The end of each step in which some row leaves."""
+    cumulative: tuple[float, ...]
+    predictor: float
+    """The linear predictor, with any offset, of a row that has this hazard."""
+    merged: bool = False
+    """Whether a policy merged some steps. The last then has all later events too."""
+
+    @property
+    def until(self) -> float:
+        return self.times[-1]
+
+    def at(self, time: float) -> float:
+        if time > self.until:
+            raise InputError(f"the model's baseline hazard ends at the time {self.until:g}.")
+        return (0.0, *self.cumulative)[bisect_right(self.times, time)]
+
+
 class ModelResult(BaseResult, frozen=True, kw_only=True, omit_defaults=True):
     NOUN, NEWEST_FORMAT = "model", _OF_A_STUDY
 
@@ -217,6 +239,7 @@ class ModelResult(BaseResult, frozen=True, kw_only=True, omit_defaults=True):
     """An ordinal model's, in order, each named for the two classes that it parts: "low|high"."""
     theta: float | None = None
     """A negative binomial's, with a penalty or without."""
+    baseline_hazard: BaselineHazard | None = None
     standard_errors: StandardErrors | None = None
     fit: FitReport
     inference: Inference | None = None

@@ -205,9 +205,8 @@ def formula_of(spec: FitSpec, plain: str = "") -> str:
     if spec.event:
         time = str(formula.response) if formula else spec.target
         values = [each if is_number(each) else spelling.text(each) for each in spec.positive]
-        test = (
-            f" %in% c({', '.join(values)})" if values[1:] else "".join(f" == {v}" for v in values)
-        )
+        test = f" %in% c({', '.join(values)})" if values else ""
+        test = f" == {values[0]}" if len(values) == 1 else test
         parts = *map(name, filter(None, [spec.entry])), time, name(spec.event) + test
         text = f"Surv({', '.join(parts)}){text.removeprefix(time)}"
     if spec.strata:

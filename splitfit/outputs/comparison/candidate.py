@@ -87,9 +87,8 @@ class Candidate:
             return formula_of(spec, str(spec.formula) + f" + {SITE}" * spec.site_effects)
         offsets = sorted(f"offset({each})" for each in self.offsets)
         terms = " + ".join(["0"] * (not spec.intercept) + labels + offsets) or 1
-        return formula_of(
-            spec, f"{spec.formula.response if spec.formula else spec.target} ~ {terms}"
-        )
+        response = spec.formula.response if spec.formula else spec.target
+        return formula_of(spec, f"{response} ~ {terms}")
 
 
 def bare(expression: Expression) -> Expression:

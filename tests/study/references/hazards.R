@@ -41,7 +41,7 @@ save_reference("hazards", list(
   plain = checked(deaths),
   ties = checked(by_site(yearly, colon)),
   weights = checked(by_site(yearly, colon, weights = colon$w)),
-  computed = checked(by_site(Surv(time, status) ~ log(nodes + 1) + poly(age, 2), colon)),
+  computed = checked(by_site(Surv(time, status) ~ log(nodes + 1) + age + I(age^2), colon)),
   entry = checked(by_site(Surv(tstart, tstop, status) ~ treat + age + inherit, cgd)),
   predicted = unname(predict(deaths, head(colon, 5), type = "risk", reference = "zero")),
   scored = list(

@@ -38,7 +38,7 @@ def blurred_pairs(sets: RiskSets, weights: Array, eta: Array) -> Array:
 
 
 def _pairs(sets: RiskSets, rows: Indices, weights: Array, ranks: Indices) -> Array:
-    """Of parts of rows. Back through time, parts join and leave, and each event asks who is there."""
+    """Back through time, parts of rows join and leave, and each event asks who is there."""
     is_event = np.zeros(sets.rows, bool)
     is_event[sets.events] = True
     first, stop, strata = sets.first[rows], (sets.stop - is_event)[rows], sets.strata[rows]

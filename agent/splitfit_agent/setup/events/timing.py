@@ -46,9 +46,7 @@ def _judges_alone(coding: Coding, policy: Policy) -> bool:
 def check(rows: Callable[[], Rows], coding: Coding, policy: Policy) -> None:
     """The rows are read only if they must be."""
     if _judges_alone(coding, policy) and _is_exposed(rows(), policy.min_level_rows):
-        reason = (
-            f"a test of proportional hazards would rest on under {policy.min_level_rows} events"
-        )
+        reason = "a test of proportional hazards would rest on too few events"
         raise PolicyError.of("allow_locally_rare", reason)
 
 

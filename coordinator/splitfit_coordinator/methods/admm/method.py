@@ -171,10 +171,8 @@ class Admm(Struct, tag=True):
             primal_residual=0.0,
             dual_residual=evaluation.stationarity(problem, best),
         )
-        outcome, found = (
-            self._outcome(status, None, {}),
-            hazards.completed(problem, found, answer.sums),
-        )
+        outcome = self._outcome(status, None, {})
+        found = hazards.completed(problem, found, answer.sums)
         warnings = outcome.warnings + hazards.warnings(problem)
         return progress, replace(outcome, inference=found, warnings=warnings)
 
