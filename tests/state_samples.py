@@ -149,6 +149,11 @@ OPEN = {
         ill(method="async", l2=0.1, group_size=1, tol=1e-11),
         stops_at=once(lambda method: method.phase and method.phase.updates),
     ),
+    "mixed": Job(ill(method="mixed", random_intercept="ward"), stops_at=in_step("mixed", after=5)),
+    "mixed-squared": Job(
+        FitSpec(target="weight", features=("age",), method="mixed", random_intercept="ward"),
+        stops_at=in_step("mixed", after=4),
+    ),
     "dso": Job(ill(method="dso", l2=1.0, max_rounds=32), stops_at=in_step("visit", after=27)),
     "dso-async": Job(
         ill(method="dso", l2=1.0, ring="async", max_rounds=22),

@@ -4,7 +4,7 @@ import pytest
 
 from splitfit.cli import main
 
-pytest.register_assert_rewrite("study.harness")
+pytest.register_assert_rewrite("study.harness", "study.mixed.lme4")
 
 
 @pytest.fixture

@@ -90,7 +90,7 @@ class Guard:
         with memory.alone() if memory else nullcontext():
             if selects:
                 self._judge(workspace, chosen, file, request)
-            if memory is not None and request.spec.site_effects:
+            if memory is not None and row_sets.shows_sites(request.spec):
                 earlier, limit = memory.but(request.job), workspace.policy.min_level_rows
                 hashes = self._hashes_of(file.as_read)
                 row_sets.judge_site_effects(request.spec, chosen, earlier, hashes, limit)

@@ -109,6 +109,11 @@ def judge(selection: Selection, apart: dict[str, int], verdicts: Arrays, policy:
             raise PolicyError.of(rule, guarding.nearly_repeats(limit))
 
 
+def shows_sites(spec: FitSpec) -> bool:
+    """A random intercept's rounds can be solved for its groups' sums, and a site may be one."""
+    return spec.site_effects or bool(spec.random_intercept)
+
+
 def judge_site_effects(
     spec: FitSpec, selection: Selection, earlier: list[UsedRows], hashes: Hashes, limit: int
 ) -> None:
@@ -119,13 +124,14 @@ def judge_site_effects(
                 sketch(hashes(used.header)[rows]) for rows in (selection.kept, selection.removed)
             )
             if any(0 < rows_apart(each, used.sets[""].rows) < limit for each in own):
-                reason = f"with --site-effects, at this site alone {guarding.nearly_repeats(limit)}"
+                option = "--site-effects" if spec.site_effects else "--random-intercept"
+                reason = f"with {option}, at this site alone {guarding.nearly_repeats(limit)}"
                 raise PolicyError.of("min_level_rows", reason)
 
 
 def _site_filter(spec: FitSpec) -> str | None:
     selecting = spec.formula if spec.formula and spec.formula.selects_rows else None
-    return f"{spec.where}; {selecting}" if spec.site_effects else None
+    return f"{spec.where}; {selecting}" if shows_sites(spec) else None
 
 
 def _row_set(rows: Mask, selection: Selection, hashes: Words) -> RowSet:

@@ -140,6 +140,20 @@ _DSO = {
     "gather": SiteStep(".dso.steps:gather", {"w": UPDATES, "overflows": LOSSES}),
     "check": SiteStep(".dso.steps:check", _CERTIFICATE | {"dual_travel": LOSSES}),
 }
+_MIXED = {
+    "groups": SiteStep(
+        ".mixed.steps:count",
+        classed(COUNTS, "groups", "group_cells", "with_both_outcomes")
+        | {"gram": CURVATURE, "saturated": MOMENTS},
+    ),
+    "mixed": SiteStep(
+        ".mixed.steps:evaluate",
+        classed(LOSSES, "loss", "overflows")
+        | {"gradient": GRADIENTS, "hessian": CURVATURE}
+        | classed(COUNTS, "log_determinant", "misclassified")
+        | classed(CURVATURE, "products", "products_slope", "products_curvature"),
+    ),
+}
 _COLUMN_SPLIT = {
     "keys": SiteStep(".column_split.alignment:keys", envelopes=SECRETS),
     "hashes": SiteStep(".column_split.alignment:hashes", {"rows_without_id": COUNTS}, HASHED_IDS),
@@ -268,6 +282,7 @@ HALVES = {
     "admm": SiteHalf(_SET_UP | {"admm": _ADMM, "hazards": _HAZARDS, "path": _PATH}),
     "async": SiteHalf(_SET_UP | {"admm": _ADMM, "async": _ASYNC}),
     "dso": SiteHalf(_SET_UP | _DSO),
+    "mixed": SiteHalf(_SET_UP | _MIXED),
     "sharing": SiteHalf(_COLUMN_SPLIT, ".column_split.offer:describe"),
     "private": SiteHalf(
         dict.fromkeys(privacy.STEPS, SiteStep(".private.steps:answer", {"noisy": NOISY_SUMS}))

@@ -38,6 +38,7 @@ HALVES = {
     ),
     "async": CoordinatorHalf(".asynchronous.method:Asynchronous", standardised=True),
     "dso": CoordinatorHalf(".dso.method:Dso", standardised=True),
+    "mixed": CoordinatorHalf(".mixed.method:Mixed", standardised=True),
     "sharing": CoordinatorHalf(".column_split.method:ColumnSplit"),
     "private": CoordinatorHalf(".private.method:Private", stateless=True),
     "fleet": CoordinatorHalf(".fleet.method:Fleet"),

@@ -121,6 +121,15 @@ METHODS = {
         rules=(("allow_sharing_updates", "the next site would see its updates"),),
         pairs_all_sites=True,
     ),
+    "mixed": Method(
+        title="{loss} fit of {target} with a random intercept",
+        needs=Clause(("random_intercept",), 'the method "mixed" needs --random-intercept'),
+        own=Clause(("random_intercept", "reml"), "--no-reml needs --random-intercept"),
+        study=Clause((*_DESIGN, "site_effects", "trials"), "--random-intercept"),
+        conflicts=pairings.of_random_intercept,
+        cpu_only=True,
+        rules=(("allow_curvature", "a random intercept is fitted by Newton's method"),),
+    ),
     "sharing": Method(
         needs=_ID,
         own=_ID,

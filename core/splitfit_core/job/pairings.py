@@ -145,6 +145,8 @@ def of_random_intercept(spec: Options) -> Iterator[str]:
     if spec.random_intercept == SITE and spec.site_effects:
         yield "a site has a random intercept or one of --site-effects, and not both"
     yield from _of_newton_alone(spec, "--random-intercept")
+    # The rounds could be solved for a small group whose total weight no other group has.
+    yield from _without(spec, "--random-intercept", "weights")
 
 
 def of_shared_baseline(spec: Options) -> Iterator[str]:

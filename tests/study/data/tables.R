@@ -15,6 +15,9 @@ colon <- subset(survival::colon, etype == 2, -c(id, study, etype, node4))
 colon$sex <- c("F", "M")[colon$sex + 1]
 save_table("colon", colon)
 
+save_table("bacteria", MASS::bacteria[c("y", "trt", "week", "ID")])
+save_table("cbpp", lme4::cbpp)
+save_table("chicks", as.data.frame(datasets::ChickWeight))
 save_table("epil", MASS::epil[c("y", "trt", "base", "age", "subject", "period")])
 save_table("esoph", transform(datasets::esoph, people = ncases + ncontrols, ncontrols = NULL))
 save_table("housing", MASS::housing)
