@@ -118,7 +118,8 @@ def _warnings(outcome: Outcome) -> Iterator[str]:
     yield from listing.constant_warnings(problem.coding, problem.factors, problem.withheld)
     if problem.aliased:
         names = quoted(problem.coding.columns[column] for column in problem.aliased)
-        yield f"Aliased with earlier columns, and so left at 0: {names}."
+        others = "the baseline hazards or " * bool(problem.events) + "earlier columns"
+        yield f"Aliased with {others}, and so left at 0: {names}."
     yield from problem.left_out.warnings(problem.rows, problem.rows_left_out)
     if unnamed := problem.rows_unnamed:
         yield f"Rows left out for a level too rare for any site to name: {unnamed:,}."

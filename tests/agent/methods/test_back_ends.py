@@ -115,6 +115,15 @@ def test_an_ordinal_fit_has_the_same_robust_errors(more, small):
     assert mixed.coefficients == pytest.approx(on_torch.coefficients)
 
 
+@pytest.mark.parametrize("more", [{"sandwich": True}, {"l1": 0.02}], ids=["robust", "lasso"])
+def test_a_cox_fit_is_the_same(more, small):
+    data, rows = generate(3, "poisson", rows=60, columns=2), np.arange(60.0)
+    parts = halves(data, dead=np.sign(rows % 3), ward=rows % 2)
+    spec = FitSpec(target="y", loss="cox", event="dead", strata=("ward",), **more)
+    mixed, on_torch = assert_alike(spec, parts, small)
+    assert mixed.fit.status == on_torch.fit.status == "optimal"
+
+
 @pytest.mark.parametrize(
     ("shape", "options"),
     [

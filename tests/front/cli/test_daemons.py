@@ -94,6 +94,23 @@ def test_an_ordinal_fit_with_clusters_outlasts_kills(fleet):
 
 
 @pytest.mark.long
+def test_a_cox_fit_outlasts_kills_up_to_its_closing_round(fleet):
+    for seed, site in enumerate(SITES):
+        rng = np.random.default_rng(seed)
+        x, dead = rng.normal(size=120), rng.random(120) < 0.7
+        rows = np.c_[x, dead, np.ceil(9 * rng.exponential(size=120) / np.exp(x))]
+        np.savetxt(fleet.root / f"{site}.csv", rows, "%g", ",", header="x,dead,y", comments="")
+    spec = FitSpec(target="y", loss="cox", event="dead", max_rounds=12)
+    undisturbed = fit(fleet, spec)
+    assert (undisturbed.fit.status, undisturbed.history[-1].step) == ("optimal", "tests")
+    with fleet.unfinished(spec, SITES) as job:
+        for name, round in (("north", 3), ("hub", undisturbed.fit.rounds - 1)):
+            kill_in_mid_job(fleet, name, job, round)
+            fleet.restart(name)
+    assert fleet.finish(job) == undisturbed
+
+
+@pytest.mark.long
 def test_an_agent_back_with_a_changed_file_or_no_records_is_noticed(fleet):
     with fleet.unfinished(LONG, SITES) as changed:
         kill_in_mid_job(fleet, "north", changed, 5)

@@ -73,6 +73,17 @@ def test_every_engine_scores_a_model_alike(engine):
     assert Path("scores.json").read_text() == Path("here.json").read_text()
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("engine", ["grpc", "mpi", "dask"])
+def test_every_engine_fits_a_cox_model_alike(engine):
+    formula = "Surv(exp(`1`), label) ~ `2` + `3`"
+    ended = run(engine, "fit", *FILES, "--formula", formula, "--out", "model.json")
+    assert ended.returncode == 0, ended.stderr
+    model, expected = library.Model.load("model.json"), library.fit(FILES, formula=formula)
+    assert model.coefficients == pytest.approx(expected.coefficients, abs=1e-9)
+    assert model.inference.null_deviance == pytest.approx(expected.inference.null_deviance)
+
+
 def test_ranks_pass_letters_round_a_ring():
     ended = run("mpi", *FIT, "--method", "dso", "--max-rounds", "40", "--out", "model.json")
     with pytest.warns(library.ConvergenceWarning):

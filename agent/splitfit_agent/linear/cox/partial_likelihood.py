@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from splitfit_agent.linear.cox.risk_sets import Risks, RiskSets, totals
+from splitfit_agent.tables.column import Mask
 from splitfit_core.arrays import Array
 
 
@@ -75,6 +76,12 @@ class PartialLikelihood:
     def expected(self) -> Array:
         """Each row's expected number of events."""
         return self.spread(1.0)
+
+    def rivals(self) -> Mask:
+        """The rows with a share in some term that is not, to rounding, all its own event's."""
+        own = self._own_risks * self.ties.weights[self.sets.events]
+        contested = (self._totals > own) | (self.ties.counts[self._time] > 1)
+        return self.spread(1.0 * contested) * self.ties.weights > 0
 
     def bent(self, change: Array) -> Array:
         """The Hessian times a change in η."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from splitfit_agent.linear.backend import Tensor, beside, equal, to_numpy, zeros_beside
+from splitfit_agent.linear.backend.matrices import diagonal
 from splitfit_agent.linear.cox.partial_likelihood import PartialLikelihood, Ties
 from splitfit_agent.linear.cox.risk_sets import RiskSets
 from splitfit_agent.linear.local_problem import LocalProblem
@@ -15,6 +16,8 @@ from splitfit_core.arrays import Array
 
 # The risk sets' means of all columns are held at once up to this size, which is 256 MB.
 _MOST_MEANS = 2**25
+# A variance is a mean square less a squared mean, and may fall below 0 by this share of the first.
+_ROUNDING = 1e-14
 
 
 class Cox:
@@ -83,7 +86,12 @@ class CoxProblem(LocalProblem):
         return beside(change, self.at(curvatures).bent(to_numpy(change)))
 
     def hessian(self, curvatures: Tensor) -> Tensor:
-        return self.cached("hessian", curvatures, lambda: self.information(self.at(curvatures)))
+        def semidefinite() -> Tensor:
+            hessian = self.information(self.at(curvatures))
+            diagonal(hessian)[...] += _ROUNDING * self.hessian_diagonal(curvatures)
+            return hessian
+
+        return self.cached("hessian", curvatures, semidefinite)
 
     def information(self, at: PartialLikelihood, factors: Array | float = 1.0) -> Tensor:
         """The sum of the columns' covariances in each term, times its weight and its factor."""

@@ -1,4 +1,4 @@
-"""Which of a Cox model's estimates are infinite, where its likelihood has no maximum."""
+"""Whether a Cox model's likelihood has no maximum, and which estimates are then infinite."""
 
 import numpy as np
 
@@ -8,6 +8,15 @@ from splitfit_core.columns.coding import quoted
 
 # Finite estimates have stopped moving by then, and the others still move by about 1 a step.
 _MOVING = 1e-3
+# A Newton decrement, as a share of the objective's scale, that is still clear of the rounding.
+_FADED = 1e-12
+# One event that does not lead its risk set costs log 2 rows' loss, which is far more than this.
+_PERFECT = 0.1
+
+
+def is_shown(problem: Problem, excess: float, decrement: float, scale: float) -> bool:
+    """While steps are still long. `excess` is how far the loss is above the least it could be."""
+    return decrement <= _FADED * scale or excess * problem.rows <= _PERFECT
 
 
 def named(problem: Problem, direction: Array) -> str:

@@ -255,6 +255,10 @@ class Admm(Struct, tag=True):
         negligible = _SEPARATED if plan.reconditions else _SEPARATED_WITHOUT_NEWTON
         if sums.get("escaping") and self.decrement <= negligible * self.objective_scale:
             return "separable"
+        if sums.get("escaping") and problem.events:
+            excess = point.loss - self.least_loss if problem.spec.plain else math.inf
+            if infinite.is_shown(problem, excess, self.decrement, self.objective_scale):
+                return "separable"
         if self.escape.crawls(sums, self.decrement, self.objective_scale):
             return "separable"
         certified = self.gap is not None and self.gap <= self.tolerance

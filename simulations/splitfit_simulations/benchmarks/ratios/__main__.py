@@ -10,6 +10,7 @@ MEASURES = (
     "logistic",
     "lasso_path",
     "graphical_lasso",
+    "cox",
     "growth",
     "memory",
     "footprint",

@@ -14,7 +14,7 @@ import numpy as np
 
 from splitfit_core.arrays import Array
 from splitfit_core.errors import SplitfitError
-from splitfit_simulations.benchmarks.ratios.peer import run_peer
+from splitfit_simulations.benchmarks.ratios.peers.running import run_peer
 
 Answer = TypeVar("Answer")
 

@@ -7,7 +7,7 @@ from statistics import median
 
 from splitfit_simulations.benchmarks.ratios.bare_round import bare_fleet
 from splitfit_simulations.benchmarks.ratios.empty_round import fleet
-from splitfit_simulations.benchmarks.ratios.peer import run_peer
+from splitfit_simulations.benchmarks.ratios.peers.running import run_peer
 from splitfit_simulations.benchmarks.ratios.ratio import Ratio
 
 _TURNS = 3

@@ -1,4 +1,4 @@
-"""Runs a script of `peers/` in the environment that `make bench` installs for them."""
+"""Runs a script of this folder in the environment that `make bench` installs for them."""
 
 import json
 import os
@@ -16,7 +16,7 @@ def run_peer(script: str, *arguments: object, seconds: float = 900) -> dict[str,
     """The JSON object on the last line that the script prints."""
     if not _PYTHON.exists():
         raise SplitfitError(f"there is no {_PYTHON}; run `make bench` at the top of the checkout.")
-    path = Path(__file__).parent / "peers" / f"{script}.py"
+    path = Path(__file__).parent / f"{script}.py"
     # -P keeps the script's folder off the path, where it would hide the peer that it is named for.
     command = [str(_PYTHON), "-P", str(path), *map(str, arguments)]
     ended = subprocess.run(
