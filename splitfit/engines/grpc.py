@@ -18,6 +18,8 @@ from splitfit.engines.grpc_agent import Order
 from splitfit.remote.own_loop import OwnLoop
 from splitfit_agent.methods.table import HALVES, load
 from splitfit_agent.policy import ONE_OWNER, Policy
+from splitfit_agent.setup import filtering
+from splitfit_agent.setup.formulas import variables
 from splitfit_agent.tables.table import Table
 from splitfit_coordinator.daemon.server import Server
 from splitfit_coordinator.fit import Fit
@@ -73,10 +75,19 @@ def _check_input(spec: FitSpec, tables: Mapping[str, Table], policy: Policy) -> 
     for site, table in tables.items():
         check_name(site)
         try:
-            descriptions[site] = replace(describe(table, spec, policy), revision=REVISION)
+            described = describe(_as_fitted(table, spec, site), spec, policy)
+            descriptions[site] = replace(described, revision=REVISION)
         except SplitfitError as error:
             raise type(error)(f'site "{site}": {error}') from None
     Fit.begin(spec, descriptions)
+
+
+def _as_fitted(table: Table, spec: FitSpec, site: str) -> Table:
+    """Cut by the filter, and with the formula's variables. A private job looks at no row here."""
+    if spec.privacy is not None or not (spec.where or spec.derives_columns):
+        return table
+    table = table.spelled_as(spec.named_columns).with_levels(spec.categorical)
+    return variables.for_fitting(filtering.filtered(table, filtering.mask(table, spec)), spec, site)
 
 
 @contextmanager

@@ -49,10 +49,10 @@ def assert_is_coxph(model, name):
     [
         ("ties", "years", {}),
         ("strata", "years", {"strata": ["extent", "surg"]}),
-        ("weights", "years", {"weights": "w"}),
+        pytest.param("weights", "years", {"weights": "w"}, marks=pytest.mark.long),
         ("robust", "years", {"weights": "w", "sandwich": True}),
         ("plain", "time", {"event": "as_in_r"}),
-        ("plain", "time", {"event": "truth"}),
+        pytest.param("plain", "time", {"event": "truth"}, marks=pytest.mark.long),
         ("plain", "time", {"event": "word", "positive": ["dead"]}),
     ],
 )
@@ -66,6 +66,7 @@ def test_a_formula_and_a_filter_match_coxph(colon):
     assert_is_coxph(model, "formula")
 
 
+@pytest.mark.long
 def test_entry_times_and_clusters_match_coxph(cgd, command):
     assert_is_coxph(cgd.fit(formula=INFECTIONS), "entry")
     flags = "--loss cox --target tstop --entry tstart --event status --cluster id --out m.json"

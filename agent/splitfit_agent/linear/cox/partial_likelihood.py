@@ -12,7 +12,6 @@ from functools import cached_property
 import numpy as np
 
 from splitfit_agent.linear.cox.risk_sets import Risks, RiskSets, totals
-from splitfit_agent.tables.column import Mask
 from splitfit_core.arrays import Array
 
 
@@ -54,6 +53,10 @@ class PartialLikelihood:
         self._below_peak = self._risks.peaks[self._time] - eta[self.sets.events]
         self._own_risks = np.exp(-self._below_peak)
         self._totals = self._sums(np.ones(len(eta)))
+        own = self._own_risks * ties.weights[self.sets.events]
+        self.contested = 1.0 * ((self._totals > own) | (ties.counts[self._time] > 1))
+        """0 for a term that is, to rounding, all its own event's. Its derivatives are 0, and as
+        differences they would leave a far row's rounding in those of the others."""
 
     def values(self) -> Array:
         """Each event's."""
@@ -74,24 +77,23 @@ class PartialLikelihood:
 
     @cached_property
     def expected(self) -> Array:
-        """Each row's expected number of events."""
-        return self.spread(1.0)
+        """Each row's expected number of events, over the terms that are contested."""
+        return self.spread(self.contested)
 
-    def rivals(self) -> Mask:
-        """The rows with a share in some term that is not, to rounding, all its own event's."""
-        own = self._own_risks * self.ties.weights[self.sets.events]
-        contested = (self._totals > own) | (self.ties.counts[self._time] > 1)
-        return self.spread(1.0 * contested) * self.ties.weights > 0
+    def slopes(self) -> Array:
+        slopes = self.expected.copy()
+        slopes[self.sets.events] -= self.contested
+        return slopes
 
     def bent(self, change: Array) -> Array:
         """The Hessian times a change in η."""
-        return self.expected * change - self.spread(self.means(change))
+        return self.expected * change - self.spread(self.contested * self.means(change))
 
     def score_residuals(self, column: Array) -> Array:
         """Each row's part of minus the gradient, as its own weight moves that."""
-        means, events = self.means(column), self.sets.events
+        means, events = self.contested * self.means(column), self.sets.events
         residuals = self.spread(means) - self.expected * column
-        residuals[events] += column[events] - self.ties.mean_of_tied(means)
+        residuals[events] += self.contested * column[events] - self.ties.mean_of_tied(means)
         return residuals
 
     def _sums(self, of_rows: Array) -> Array:

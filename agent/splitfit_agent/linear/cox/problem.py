@@ -43,7 +43,7 @@ class Cox:
         return self._at_events(self.ties.least_values(), y)
 
     def slope(self, e: Tensor, y: Tensor) -> Tensor:
-        return beside(y, self.at(e).expected) - y
+        return beside(y, self.at(e).slopes())
 
     def curvature(self, e: Tensor, y: Tensor) -> Tensor:
         """It is a matrix over all rows. So e stands for it, and `CoxProblem` applies it."""
@@ -95,7 +95,7 @@ class CoxProblem(LocalProblem):
 
     def information(self, at: PartialLikelihood, factors: Array | float = 1.0) -> Tensor:
         """The sum of the columns' covariances in each term, times its weight and its factor."""
-        size, terms = self.design.columns, len(self.sets.events)
+        size, terms, factors = self.design.columns, len(self.sets.events), factors * at.contested
         if size * terms > _MOST_MEANS:
             return self._by_column(at, factors, range(size))
         means = np.empty((size, terms))
@@ -105,8 +105,8 @@ class CoxProblem(LocalProblem):
         return gram - beside(gram, (means * (at.term_weights * factors)) @ means.T)
 
     def hessian_rows(self, curvatures: Tensor, columns: Tensor, first: int) -> Tensor:
-        places = to_numpy(columns)[first:].tolist()
-        return self._by_column(self.at(curvatures), 1.0, places, columns)
+        at, places = self.at(curvatures), to_numpy(columns)[first:].tolist()
+        return self._by_column(at, at.contested, places, columns)
 
     def hessian_diagonal(self, curvatures: Tensor) -> Tensor:
         """An upper bound, which serves a metric as well, and takes one pass for all columns."""
@@ -126,7 +126,7 @@ class CoxProblem(LocalProblem):
     def _by_column(
         self,
         at: PartialLikelihood,
-        factors: Array | float,
+        factors: Array,
         places: Iterable[int],
         kept: Tensor = slice(None),
     ) -> Tensor:

@@ -10,8 +10,8 @@ from splitfit_core.columns.coding import quoted
 _MOVING = 1e-3
 # A Newton decrement, as a share of the objective's scale, that is still clear of the rounding.
 _FADED = 1e-12
-# One event that does not lead its risk set costs log 2 rows' loss, which is far more than this.
-_PERFECT = 0.1
+# One event that does not lead its risk set costs log 2. Even a light row's is more than this.
+_PERFECT = 1e-3
 
 
 def is_shown(problem: Problem, excess: float, decrement: float, scale: float) -> bool:
