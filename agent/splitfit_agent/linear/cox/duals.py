@@ -40,7 +40,7 @@ def certificate(problem: CoxProblem, z: Tensor, step: Tensor | None) -> dict[str
 
 
 def _reach(problem: CoxProblem, e: Tensor, change: Tensor) -> float:
-    """An r: the widest range of the change within a stratum, over the rows whose shares can move."""
+    """An r: the widest range of the change within a stratum, over rows whose shares can move."""
     counted = problem.at(e).expected * to_numpy(problem.weights) > 0
     strata, moves = problem.sets.strata[counted], to_numpy(change)[counted]
     least, most = np.full((2, strata.max(initial=0) + 1), [[np.inf], [-np.inf]])

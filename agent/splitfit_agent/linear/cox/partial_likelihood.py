@@ -60,7 +60,7 @@ class PartialLikelihood:
 
     def values(self) -> Array:
         """Each event's."""
-        return self.ties.mean_of_tied(np.log(self._totals)) + self._below_peak
+        return np.asarray(self.ties.mean_of_tied(np.log(self._totals)) + self._below_peak)
 
     def means(self, of_rows: Array) -> Array:
         """Pv"""

@@ -110,7 +110,8 @@ def _ranks(times: Times) -> tuple[Indices, Indices | None, int]:
     """Of the exits and the entries among them all, and a number above every rank."""
     every = times.exit if times.entry is None else np.append(times.exit, times.entry)
     distinct, places = np.unique(every, return_inverse=True)
-    ranks = np.cumsum(np.diff(distinct, prepend=-np.inf) > _TIED * distinct)[places]
+    steps = np.cumsum(np.diff(distinct, prepend=-np.inf) > _TIED * distinct)
+    ranks: Indices = steps[places].astype(np.intp)
     rows = len(times.exit)
     return ranks[:rows], None if times.entry is None else ranks[rows:], len(distinct) + 1
 

@@ -1,13 +1,16 @@
 """A site's counts of events and risk sets. No time and no stratum's name leaves the site."""
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from splitfit_agent.disclosure.cells import rows_in_cells, sent_counts
 from splitfit_agent.linear.cox.risk_sets import RiskSets
 from splitfit_agent.policy import Policy, PolicyError
 from splitfit_agent.setup.rows import Rows
 from splitfit_agent.tables.events import event_kinds
-from splitfit_core.arrays import Array, Arrays
+from splitfit_core.arrays import Arrays
 from splitfit_core.columns.coding import Coding
 from splitfit_core.columns.events import exposure
 from splitfit_core.job.spec import FitSpec
@@ -36,7 +39,7 @@ def _cells(rows: Rows, spec: FitSpec, coding: Coding) -> list[int]:
     assert rows.times is not None
     times, weights = rows.times, rows.weights
 
-    def count(places: Array, cells: int) -> list[int]:
+    def count(places: NDArray[Any], cells: int) -> list[int]:
         return list(rows_in_cells(places.astype(np.intp), cells, weights))
 
     kinds = event_kinds(rows.frame.table.column(spec.event), spec, coding)[rows.kept]
