@@ -184,9 +184,9 @@ def test_rows_of_no_weight_take_no_turn():
 def test_beside_an_agent_of_the_first_release_rows_go_in_turn_with_a_warning(deals, monkeypatch):
     begin, answer = Fit.begin, Site.answer
 
-    def begin_with_one_old(spec, descriptions, *rest):
+    def begin_with_one_old(spec, descriptions, *rest, **named):
         old = {"site-1": replace(descriptions["site-1"], revision=0)}
-        return begin(spec, {**descriptions, **old}, *rest)
+        return begin(spec, {**descriptions, **old}, *rest, **named)
 
     def answer_nothing_new(site, request, record):
         assert "fold_classes" not in request.query.reply
