@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from splitfit.api import describe as describe
     from splitfit.api import evaluate as evaluate
     from splitfit.api import fit as fit
+    from splitfit.api import survival as survival
     from splitfit.estimators import FederatedClassifier as FederatedClassifier
     from splitfit.estimators import FederatedRegressor as FederatedRegressor
     from splitfit.extensions import add_loss as add_loss
@@ -43,6 +44,7 @@ _HOMES = {
     "evaluate": "splitfit.api",
     "fit": "splitfit.api",
     "serve": "splitfit.remote.serving",
+    "survival": "splitfit.api",
 }
 
 if not TYPE_CHECKING:

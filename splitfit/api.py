@@ -35,6 +35,7 @@ from splitfit_core.results.model import ModelResult, Progress
 from splitfit_core.results.precision import Precision
 from splitfit_core.results.result import Result
 from splitfit_core.results.summary import Summary
+from splitfit_core.results.survival import Survival
 
 Sites = Sequence[Any] | Mapping[str, Any] | Connection
 _Engine = Literal["inprocess", "grpc", "mpi", "dask"]
@@ -132,6 +133,27 @@ def covariance(
     result = _run(sites, lambda: summaries.of_covariance(options), sources)
     assert isinstance(result, Precision)
     return reports.Covariance(result)
+
+
+def survival(
+    sites: Sites,
+    target: str,
+    *,
+    event: str,
+    time_step: float,
+    by: str | None = None,
+    entry: str | None = None,
+    positive: Sequence[object] = (),
+    where: str | None = None,
+    mask: bool = True,
+    **sources: Unpack[Sources],
+) -> reports.Curves:
+    """Kaplan–Meier curves of the pooled rows. With `by`, one for each level and a log-rank test."""
+    options = {"target": target, "event": event, "time_step": time_step, "by": by, "entry": entry}
+    options |= {"positive": positive, "where": where, "mask": mask}
+    result = _run(sites, lambda: summaries.of_survival(options), sources)
+    assert isinstance(result, Survival)
+    return reports.Curves(result)
 
 
 def evaluate(

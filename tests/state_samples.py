@@ -90,6 +90,15 @@ def evaluation(**more):
     return ill(method="evaluate", features=(), scored=scored.to_text(), **more)
 
 
+def timed(method, **more):
+    times = {"target": "age", "event": "ill", "positive": ("yes",), "time_step": 10.0}
+    return FitSpec(method=method, **times, **more)
+
+
+def shared_baseline(**more):
+    return timed("shared-baseline", loss="cox", baseline="shared", features=("dose",), **more)
+
+
 def in_round(number):
     return lambda state: state.round >= number
 
@@ -179,6 +188,8 @@ OPEN = {
         stops_at=in_step("table_ranks"),
     ),
     "evaluate": Job(evaluation(), stops_at=in_step("score_merges")),
+    "survival": Job(timed("survival", by="ward", entry="dose"), stops_at=in_step("curve_steps")),
+    "shared-baseline": Job(shared_baseline(sandwich=True), stops_at=in_step("risk_sets", after=6)),
     "exchange": Job(of_installed("exchange", "market"), stops_at=in_round(4)),
     "settling": Job(of_installed("exchange", "market"), stops_at=in_step("settle")),
     "decomposition": Job(of_installed("exchange", "market", decompose=True), stops_at=in_round(4)),

@@ -125,6 +125,8 @@ class Site:
             return record
 
         state, values, *envelopes = self._take(declared, request, record)
+        lasting = record.state.keys() & HALVES[spec.method].lasting
+        state = {name: record.state[name] for name in sorted(lasting)} | state
         if any(envelopes):
             declared.check_envelopes(self.policy)
         reply = self._paid_for(request, values, len(request.sites))

@@ -48,7 +48,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for _command in (
-    *(fit.fit, train.train, summaries.covariance),
+    *(fit.fit, train.train, summaries.covariance, summaries.survival),
     *(predict.predict, evaluate.evaluate, compare.compare, report.report),
     *(inspect.inspect, summaries.describe, policy.policy, audit.audit),
     *(coordinator.coordinator, members.invite, agent.agent, members.login),

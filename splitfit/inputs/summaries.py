@@ -11,7 +11,7 @@ from splitfit_core.job.spec import FitSpec
 from splitfit_core.results.evaluation import ScoredModel
 from splitfit_core.results.model import ModelResult
 
-_LISTS = ("features", "drop", "categorical")
+_LISTS = ("features", "drop", "categorical", "positive")
 
 
 def of_summary(options: Mapping[str, object]) -> FitSpec:
@@ -29,6 +29,10 @@ def of_summary(options: Mapping[str, object]) -> FitSpec:
 
 def of_covariance(options: Mapping[str, object]) -> FitSpec:
     return converted({"method": "covariance", "target": "", **_tidied(options)}, FitSpec)
+
+
+def of_survival(options: Mapping[str, object]) -> FitSpec:
+    return converted({"method": "survival", "target": "", **_tidied(options)}, FitSpec)
 
 
 def of_evaluation(model: ModelResult, options: Mapping[str, object]) -> FitSpec:

@@ -17,6 +17,7 @@ from splitfit_core.results.model import ModelResult
 from splitfit_core.results.precision import Edge, Precision
 from splitfit_core.results.result import Result, kind_of
 from splitfit_core.results.summary import Summary
+from splitfit_core.results.survival import CurvePoint, Survival
 from splitfit_core.text import printable
 
 Cells = Sequence[object]
@@ -28,6 +29,9 @@ def table_of(result: Result) -> tuple[Sequence[str], Iterable[Cells]]:
         return model_table.Row.__struct_fields__, map(astuple, model_table.rows_of(result))
     if isinstance(result, Summary):
         return summary_text.table_of(result)
+    if isinstance(result, Survival):
+        points = ((each.group, *astuple(point)) for each in result.curves for point in each.points)
+        return ("group", *CurvePoint.__struct_fields__), points
     if isinstance(result, Precision):
         return Edge.__struct_fields__, map(astuple, result.edges)
     if isinstance(result, Evaluation):

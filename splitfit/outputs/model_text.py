@@ -12,6 +12,7 @@ from splitfit_core.results.model import FitReport, ModelResult
 from splitfit_core.results.network import NetworkReport
 from splitfit_core.results.precision import PrecisionReport
 from splitfit_core.results.summary import SummaryReport
+from splitfit_core.results.survival import SurvivalReport
 from splitfit_core.text import aligned, costs_by_column, counted, printable
 
 _LARGEST_SHOWN = 50
@@ -25,13 +26,15 @@ def sections(model: ModelResult) -> list[str]:
 
 
 def filtered(
-    fit: FitReport | PrecisionReport | EvaluationReport | SummaryReport,
+    fit: FitReport | PrecisionReport | EvaluationReport | SummaryReport | SurvivalReport,
 ) -> list[tuple[str, str]]:
     count = "not released" if fit.rows_filtered_out is None else str(fit.rows_filtered_out)
     return [("where", fit.where), ("rows filtered out", count)] if fit.where else []
 
 
-def left_out_by(fit: FitReport | PrecisionReport | EvaluationReport) -> list[tuple[str, str]]:
+def left_out_by(
+    fit: FitReport | PrecisionReport | EvaluationReport | SurvivalReport,
+) -> list[tuple[str, str]]:
     """A line of a summary, if there is anything to say."""
     if fit.left_out_by:
         return [("left out by", costs_by_column(fit.left_out_by, fit.left_out_withheld))]

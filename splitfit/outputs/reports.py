@@ -1,4 +1,4 @@
-"""What `describe`, `covariance` and `evaluate` give in Python."""
+"""What `describe`, `covariance`, `survival` and `evaluate` give in Python."""
 
 import html
 from collections.abc import Sequence
@@ -8,8 +8,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from splitfit.outputs import csv_file, evaluation_text, precision_text, result_file, summary_text
-from splitfit_core.results import evaluation, precision, summary
+from splitfit.outputs import (
+    csv_file,
+    evaluation_text,
+    precision_text,
+    result_file,
+    summary_text,
+    survival_text,
+)
+from splitfit_core.results import evaluation, precision, summary, survival
 
 if TYPE_CHECKING:
     import polars as pl
@@ -52,6 +59,13 @@ class Covariance(_Report):
         super().__init__(record, precision_text.sections(record))
         self.columns, self.edges, self.fit = record.columns, record.edges, record.fit
         self.precision, self.history = np.array(record.precision), record.history
+
+
+class Curves(_Report):
+    def __init__(self, record: survival.Survival) -> None:
+        super().__init__(record, survival_text.sections(record))
+        self.curves, self.log_rank, self.fit = record.curves, record.log_rank, record.fit
+        self.merged = record.merged
 
 
 class Scores(_Report):

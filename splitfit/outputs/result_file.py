@@ -11,14 +11,16 @@ from splitfit_core.errors import InputError, SplitfitError
 from splitfit_core.results.model import ModelResult
 from splitfit_core.results.network import NetworkResult
 from splitfit_core.results.result import Result, kind_in
+from splitfit_core.results.survival import Survival
 from splitfit_state.folder import cause, draft_beside, write_atomically
 
-Kind = TypeVar("Kind", ModelResult, NetworkResult)
+Kind = TypeVar("Kind", ModelResult, NetworkResult, Survival)
 
 _CONTENTS = {
     "precision": "a precision matrix from `splitfit covariance`, which predicts nothing",
     "summary": "a summary from `splitfit describe`",
     "evaluation": "scores from `splitfit evaluate`",
+    "survival": "curves from `splitfit survival`",
     "clearing": "a market's prices",
     "solution": "the solution of the sites' own problems",
     "network": "a network's weights without its code, which splitfit.network.Network.load reads",
@@ -47,6 +49,13 @@ def holds_network(path: Path) -> bool:
                 start = file.read(8)
                 if (header := int.from_bytes(start, "little")) < path.stat().st_size:
                     return kind_in(start + file.read(header)) == "network"
+    return False
+
+
+def holds_curves(path: Path) -> bool:
+    """It leaves a pipe alone."""
+    with suppress(OSError):
+        return path.is_file() and kind_in(path.read_bytes()) == "survival"
     return False
 
 

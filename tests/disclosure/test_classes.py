@@ -41,6 +41,7 @@ MORE = {
     "empty cell": of_summary(
         {"by": "ill", "features": ["ward"], "where": "ward != 'top' or ill == 'yes'"}
     ),
+    "one step": replace(samples.timed("survival"), time_step=100.0),
     "by site": samples.ill(path=Path(steps=2, by_site=True)),
     "narrow": samples.network(reply_bytes=2, sample=2, score_every=2),
 }
@@ -107,6 +108,7 @@ def test_every_method_sends_just_what_has_a_class(folder, opened):
     careful = replace(ONE_OWNER, min_level_rows=2, allow_score_histograms=False)
     for policy, spec in ((ONE_OWNER, scored), (careful, scored), (careful, computed)):
         run(folder, "cox", policy, seen=seen, spec=spec)
+    run(folder, "one step", replace(ONE_OWNER, min_level_rows=3), seen=seen)
     for loss in ("logistic", "poisson", "gamma"):
         simulation = simulated(tables_of(generate(0, loss, 100, 2), 5), loss=loss, sandwich=True)
         simulation.run(lambda plan, _: fields_of(plan.query, "fleet"))

@@ -196,6 +196,7 @@ def test_a_released_agent_is_refused_by_name_for_a_study(federations, today, new
         "describe --features age --where age>30",
         "describe --features age --by smoker",
         "covariance --features age,cost --l1 0 --where age>30",
+        "survival --target age --time-step 10 --event smoker",
     ],
 )
 def test_a_released_agent_is_refused_by_name_for_a_studys_tables(federations, today, line):

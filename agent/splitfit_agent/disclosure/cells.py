@@ -17,7 +17,7 @@ from splitfit_agent.tables.sparse_table import Matrix, mostly_full
 from splitfit_core.arrays import Array
 
 # A row with less than this share of the heaviest weight in its cell hides nobody.
-_NEGLIGIBLE = 1e-3
+NEGLIGIBLE = 1e-3
 
 
 class Spread(NamedTuple):
@@ -71,7 +71,7 @@ def rows_in_cells(
     if weights is not None:
         heaviest = np.zeros(cells)
         np.maximum.at(heaviest, places, weights)
-        places = places[weights >= _NEGLIGIBLE * heaviest[places]]
+        places = places[weights >= NEGLIGIBLE * heaviest[places]]
     return np.bincount(places, minlength=cells)
 
 

@@ -85,8 +85,9 @@ KEYS: dict[str, Sentence] = {
         "--formula is refused.",
     ),
     "allow_site_effects": _either(
-        "--site-effects may show this site's own mean of the target, and its sum of each column.",
-        "--site-effects is refused.",
+        "--site-effects and --random-intercept may show this site's own mean of the target, and "
+        "its sum of each column.",
+        "--site-effects is refused, as is a random intercept with under 10 groups at this site.",
     ),
     "allow_unmasked": _either(
         "A job may ask for replies with no mask, and the coordinator then reads this site's own.",

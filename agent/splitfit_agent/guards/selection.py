@@ -55,7 +55,12 @@ def of_complete_rows(workspace: Workspace, whole: Table, spec: FitSpec) -> Selec
             removed &= _have_weight(whole, name)
     names = (*workspace.spec.roles, *(each.name for each in coding.features))
     read = spec.formula.columns if spec.formula else ()
-    return Selection(kept, removed, tuple(sorted(set(map(folded, (*names, *read))))))
+    groups = {
+        f"={folded(level)}": kept & in_file(rows.frame.places[feature.name] == place, selected)
+        for feature in (coding.features if spec.by else ())
+        for place, level in enumerate(feature.levels)
+    }
+    return Selection(kept, removed, tuple(sorted(set(map(folded, (*names, *read))))), None, groups)
 
 
 def of_each_column(workspace: Workspace, whole: Table, spec: FitSpec) -> Selection:

@@ -13,6 +13,7 @@ from splitfit_agent.disclosure.classes import (
     ACCOUNTS,
     COUNTS,
     CURVATURE,
+    ENOUGH,
     FIRST_WEIGHTS,
     GRADIENTS,
     HASHED_IDS,
@@ -24,6 +25,7 @@ from splitfit_agent.disclosure.classes import (
     PREDICTIONS,
     RANKS,
     RESIDUALS,
+    RISK_SETS,
     SCORE_HISTOGRAMS,
     SECRETS,
     UPDATES,
@@ -32,6 +34,7 @@ from splitfit_agent.disclosure.classes import (
     classed,
 )
 from splitfit_core.columns import guarding
+from splitfit_core.columns.time_grid import CENSORED, ENTRIES, EVENTS, EXITS
 from splitfit_core.job import privacy
 from splitfit_core.libraries import require
 
@@ -46,6 +49,8 @@ class SiteHalf:
     """For a method with no target: from its options and coding, a fit that has the same rows."""
     describe_alone: str = ""
     """Under a coordinator of the first release, if a column could not be withheld later."""
+    lasting: tuple[str, ...] = ()
+    """Entries of its state that outlast a step which drops them, as those of set-up do."""
 
 
 def load(place: str) -> Callable[..., Any]:
@@ -256,6 +261,30 @@ _EVALUATION = {
         ".evaluation.steps:sum_bins", {"bin_shares": GRADIENTS, "bin_counts": SCORE_HISTOGRAMS}
     ),
 }
+_GRID = {
+    "grid_secret": SiteStep(".time_grid.search:deal", envelopes=SECRETS),
+    "grid_search": SiteStep(
+        ".time_grid.search:answer", classed(ENOUGH, EVENTS, CENSORED, ENTRIES, EXITS)
+    ),
+    "grid_strays": SiteStep(".time_grid.search:strays", {"strays": ENOUGH}),
+}
+_CURVES = {
+    "curve_rows": SiteStep(
+        ".time_grid.curves:count_rows",
+        classed(COUNTS, "rows", "rows_left_out", "left_out_by", "left_out_withheld")
+        | classed(COUNTS, "recoded", "event_cells"),
+    ),
+    "curve_steps": SiteStep(
+        ".time_grid.curves:count_steps",
+        classed(COUNTS, EVENTS, CENSORED, ENTRIES, "recounted", "brief_stays"),
+    ),
+}
+_RISK_SETS = SiteStep(
+    ".time_grid.risk_sets:answer",
+    {"risk_sums": RISK_SETS, "event_sums": GRADIENTS, "overflows": LOSSES}
+    | classed(COUNTS, "step_events", "brief_stays")
+    | classed(CURVATURE, "second_moments", "gradient_spread"),
+)
 _FLEET = {
     **_GUARDS,
     "cells": _CELLS,
@@ -288,6 +317,10 @@ HALVES = {
         dict.fromkeys(privacy.STEPS, SiteStep(".private.steps:answer", {"noisy": NOISY_SUMS}))
     ),
     "fleet": SiteHalf(_FLEET),
+    "shared-baseline": SiteHalf(
+        _SET_UP | _GRID | {"risk_sets": _RISK_SETS}, lasting=("spent", "grid")
+    ),
+    "survival": SiteHalf(_ROW_SETS | _GRID | _CURVES, ".time_grid.curves:describe"),
     "covariance": SiteHalf(
         {
             **_ROW_SETS,

@@ -43,6 +43,7 @@ class Outcome(Struct, frozen=True):
     tol: float | None = None
     privacy: model.PrivacyReport | None = None
     inference: Inference | None = None
+    baseline_hazard: model.BaselineHazard | None = None
     path: model.PathReport | None = None
     warnings: tuple[str, ...] = ()
     why: str = ""
@@ -78,6 +79,7 @@ def model_of(outcome: Outcome, sites: tuple[str, ...], history: Sequence[Progres
         coefficients={} if classes else equations[0].coefficients,
         classes=dict(zip(classes, equations, strict=True)) if classes else None,
         theta=problem.theta,
+        baseline_hazard=outcome.baseline_hazard,
         thresholds=cuts or None,
         standard_errors=None if classes else _standard_errors(outcome.inference, coding),
         fit=report,

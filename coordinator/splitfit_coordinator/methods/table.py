@@ -42,6 +42,10 @@ HALVES = {
     "sharing": CoordinatorHalf(".column_split.method:ColumnSplit"),
     "private": CoordinatorHalf(".private.method:Private", stateless=True),
     "fleet": CoordinatorHalf(".fleet.method:Fleet"),
+    "shared-baseline": CoordinatorHalf(
+        ".time_grid.shared_baseline:SharedBaseline", standardised=True
+    ),
+    "survival": CoordinatorHalf(".time_grid.curves:Curves"),
     "covariance": CoordinatorHalf(".covariance.method:Covariance", standardised=True),
     "exchange": CoordinatorHalf(".exchange.method:Exchange"),
     "consensus": CoordinatorHalf(".own_problem.method:OwnProblems"),

@@ -86,6 +86,8 @@ OF_A_SCORED_MODEL = (
 )
 """The options of a fit that say how its model reads a row."""
 _SCORED = Clause(("scored",), 'a model to score and the method "evaluate" go together')
+_SHARED = Clause(("baseline", "time_step"), "--baseline shared and --time-step go together")
+_OF_CURVES = ("target", "event", "time_step")
 _INSTALLED = ("installed", "max_rounds")
 _NETWORK = Method(
     title="network of {installed}",
@@ -155,6 +157,25 @@ METHODS = {
         on_fleets=True,
         rules=(("allow_curvature", "a device's pull holds its curvature"),),
     ),
+    "shared-baseline": Method(
+        needs=_SHARED,
+        own=_SHARED,
+        study=Clause((*_DESIGN, "site_effects", "cluster"), "--baseline shared"),
+        conflicts=pairings.of_shared_baseline,
+        cpu_only=True,
+        rules=(("allow_curvature", "a shared baseline is fitted by Newton's method"),),
+        pairs_all_sites=True,
+        draws_secrets=("grid_secret",),
+    ),
+    "survival": Method(
+        title="survival curves of {target}",
+        needs=Clause(_OF_CURVES, "a survival curve needs --target, --event and --time-step"),
+        only=Clause((*_OF_CURVES, "entry", "positive", "by", "where"), "a survival curve"),
+        conflicts=pairings.of_curves,
+        cpu_only=True,
+        pairs_all_sites=True,
+        draws_secrets=("grid_secret",),
+    ),
     "covariance": Method(
         title="sparse inverse covariance",
         only=Clause((*_COLUMNS, "l1", "standardize", "tol", "min_sites"), "a covariance"),
@@ -186,7 +207,7 @@ METHODS = {
         title="summary of the columns",
         sums_by_column=True,
         only=Clause((*_COLUMNS, "categorical"), "a summary"),
-        own=Clause(("by",), "--by is for splitfit describe"),
+        own=Clause(("by",), "--by is for splitfit describe and splitfit survival"),
     ),
     "evaluate": Method(
         title="scores of a {loss} model of {target}",

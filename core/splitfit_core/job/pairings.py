@@ -144,19 +144,30 @@ def of_random_intercept(spec: Options) -> Iterator[str]:
         yield "--random-intercept takes the squared, logistic or poisson loss"
     if spec.random_intercept == SITE and spec.site_effects:
         yield "a site has a random intercept or one of --site-effects, and not both"
+    if not spec.plain:
+        yield "--random-intercept cannot go with a penalty, a constraint, --path or --cv"
+    yield from _without(spec, "--random-intercept", "sandwich")
     yield from _of_newton_alone(spec, "--random-intercept")
     # The rounds could be solved for a small group whose total weight no other group has.
     yield from _without(spec, "--random-intercept", "weights")
 
 
 def of_shared_baseline(spec: Options) -> Iterator[str]:
-    yield from _of_newton_alone(spec, "--baseline shared")
+    chosen = "--baseline shared"
+    if spec.strata:
+        yield f"{chosen} is one baseline for all rows, and so cannot go with --strata"
+    if spec.path:
+        yield f"{chosen} opens its sums in few rounds, too few for --path or --cv; give a strength"
+    yield from _without(spec, chosen, "min_sites")
+    yield from _of_newton_alone(spec, chosen)
+
+
+def of_curves(spec: Options) -> Iterator[str]:
+    if spec.by in spec.roles:
+        yield f'"{spec.by}" is a time or the event, and so cannot be --by too'
 
 
 def _of_newton_alone(spec: Options, chosen: str) -> Iterator[str]:
-    if not spec.plain:
-        yield f"{chosen} cannot go with a penalty, a constraint, --path or --cv"
-    yield from _without(spec, chosen, "sandwich")
     if spec.rho is not None or spec.metric != "auto" or not spec.polish:
         yield f"{chosen} takes Newton steps, and so has no --rho, --metric or --no-polish"
 

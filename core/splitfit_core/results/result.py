@@ -9,9 +9,17 @@ from splitfit_core.results.network import NetworkResult, metadata_in
 from splitfit_core.results.precision import Precision
 from splitfit_core.results.solution import SolutionResult
 from splitfit_core.results.summary import Summary
+from splitfit_core.results.survival import Survival
 
 Result = (
-    ModelResult | Precision | ClearingResult | SolutionResult | NetworkResult | Summary | Evaluation
+    ModelResult
+    | Precision
+    | ClearingResult
+    | SolutionResult
+    | NetworkResult
+    | Summary
+    | Evaluation
+    | Survival
 )
 
 KINDS: dict[str, type[Result]] = {
@@ -21,6 +29,7 @@ KINDS: dict[str, type[Result]] = {
     "solution": SolutionResult,
     "network": NetworkResult,
     "summary": Summary,
+    "survival": Survival,
     "evaluation": Evaluation,
 }
 """These names are stored and sent."""

@@ -11,7 +11,9 @@ from splitfit_core.errors import InputError
 
 
 def report(
-    model_path: Annotated[Path, Argument(metavar="MODEL", help="What fit or train wrote.")],
+    model_path: Annotated[
+        Path, Argument(metavar="MODEL", help="What fit, train or survival wrote.")
+    ],
     out: Annotated[
         Path | None,
         Option(metavar="FILE", help="Where to write it. Default: MODEL, ending in .html."),
@@ -20,14 +22,21 @@ def report(
 ) -> None:
     """Write a model as one HTML page that needs no other file."""
     from splitfit.outputs import csv_file, result_file
-    from splitfit_coordinator.web.pages.report import network_report_of, report_of
+    from splitfit_coordinator.web.pages.report import (
+        network_report_of,
+        report_of,
+        survival_report_of,
+    )
     from splitfit_core.results.model import ModelResult
     from splitfit_core.results.network import NetworkResult
+    from splitfit_core.results.survival import Survival
     from splitfit_state.folder import cause
 
-    result: ModelResult | NetworkResult
+    result: ModelResult | NetworkResult | Survival
     if result_file.holds_network(model_path):
         page = network_report_of(result := result_file.read(model_path, NetworkResult))
+    elif result_file.holds_curves(model_path):
+        page = survival_report_of(result := result_file.read(model_path, Survival))
     else:
         page = report_of(result := result_file.read(model_path, ModelResult))
     out = out or model_path.with_suffix(".html")

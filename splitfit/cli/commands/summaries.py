@@ -1,4 +1,4 @@
-"""splitfit describe and splitfit covariance"""
+"""splitfit describe, splitfit covariance and splitfit survival"""
 
 from pathlib import Path
 from typing import Annotated
@@ -8,6 +8,7 @@ from typer import Context, Option
 from splitfit.cli.flags import placement
 from splitfit.cli.flags.declared import Keywords, ReadingFlags, named
 from splitfit.cli.flags.values import listed
+from splitfit_core.text import as_read
 
 
 def describe(
@@ -90,3 +91,43 @@ def covariance(
         from splitfit.cli.running import remote_fit
 
         remote_fit.run(spec, on_agents, out, grace, csv=csv)
+
+
+def survival(
+    context: Context,
+    *,
+    files: placement.Files = None,
+    target: Annotated[str, Option(metavar="COL", help="The time to the event, or to censoring.")],
+    options: Annotated[
+        Keywords,
+        named(
+            event=None,
+            time_step=None,
+            by="Give a curve for each of these levels, and the log-rank test.",
+            entry=None,
+            positive="The values of --event that mean the event.",
+            where=None,
+        ),
+    ],
+    out: Annotated[
+        Path | None, Option(metavar="FILE", help="Where to write it as JSON, for splitfit report.")
+    ] = None,
+    csv: placement.Csv = None,
+    reading: ReadingFlags,
+    on_files: placement.OnFiles,
+    masking: Annotated[Keywords, named(mask=None)],
+    on_agents: placement.OnAgents,
+) -> None:
+    """Give Kaplan–Meier curves of the pooled rows, with medians and the log-rank test."""
+    from splitfit.inputs import summaries
+
+    placement.refuse_idle_options(context)
+    spec = summaries.of_survival({"target": as_read(target)} | options | masking)
+    if files:
+        from splitfit.cli.running import local_fit
+
+        local_fit.run(spec, files, reading, on_files, out, csv=csv)
+    else:
+        from splitfit.cli.running import remote_fit
+
+        remote_fit.run(spec, on_agents, out, csv=csv)

@@ -14,6 +14,7 @@ from splitfit.outputs import (
     precision_text,
     result_file,
     summary_text,
+    survival_text,
 )
 from splitfit_core.columns.coding import quoted
 from splitfit_core.results.clearing import ClearingResult
@@ -23,6 +24,7 @@ from splitfit_core.results.network import NetworkResult
 from splitfit_core.results.result import Result
 from splitfit_core.results.solution import SolutionResult
 from splitfit_core.results.summary import Summary
+from splitfit_core.results.survival import Survival
 from splitfit_core.text import aligned
 
 _STOPPED_SHORT = 3
@@ -49,6 +51,8 @@ def _sections(result: Result) -> Sequence[str]:
         return _market(result)
     if isinstance(result, Summary):
         return summary_text.sections(result)
+    if isinstance(result, Survival):
+        return survival_text.sections(result)
     if isinstance(result, Evaluation):
         return evaluation_text.sections(result)
     if isinstance(result, SolutionResult):

@@ -84,6 +84,27 @@ def test_every_engine_fits_a_cox_model_alike(engine):
     assert model.inference.null_deviance == pytest.approx(expected.inference.null_deviance)
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("engine", ["grpc", "mpi", "dask"])
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_every_engine_merges_steps_of_time_alike(engine):
+    for name in FILES:
+        pd.read_csv(name).assign(time=lambda rows: np.exp(rows["3"])).to_csv(name, index=False)
+    Path("policy.toml").touch()
+    options = {"event": "label", "time_step": 0.01, "policy": {}, "device": "numpy"}
+    flags = "--target time --event label --time-step 0.01 --policy policy.toml --device numpy"
+    shared = "--loss cox --baseline shared --features 1,2"
+    for job in (f"survival {flags} --out curves.json", f"fit {flags} {shared} --out model.json"):
+        ended = run(engine, *job.split(), *FILES)
+        assert (ended.returncode, "were merged" in ended.stderr) == (0, True), ended.stderr
+    library.survival(FILES, "time", **options).save("here.json")
+    assert Path("curves.json").read_text() == Path("here.json").read_text()
+    model = library.fit(
+        FILES, "time", loss="cox", baseline="shared", features=["1", "2"], **options
+    )
+    assert library.Model.load("model.json").coefficients == pytest.approx(model.coefficients)
+
+
 def test_ranks_pass_letters_round_a_ring():
     ended = run("mpi", *FIT, "--method", "dso", "--max-rounds", "40", "--out", "model.json")
     with pytest.warns(library.ConvergenceWarning):

@@ -10,6 +10,7 @@ from splitfit_coordinator.web.pages import curves
 from splitfit_coordinator.web.pages.forest import forest_of
 from splitfit_coordinator.web.pages.rendering import render, static
 from splitfit_coordinator.web.pages.summary import summarise
+from splitfit_coordinator.web.pages.survival import plot_of
 from splitfit_core.job.declaration import flag
 from splitfit_core.job.options import Group, Limit, Reference
 from splitfit_core.job.spec import FitSpec
@@ -18,6 +19,7 @@ from splitfit_core.results import wording
 from splitfit_core.results.learning_curve import LearningCurve
 from splitfit_core.results.model import ModelResult
 from splitfit_core.results.network import NetworkResult
+from splitfit_core.results.survival import Survival
 from splitfit_core.text import costs_by_column
 
 
@@ -53,6 +55,10 @@ def network_report_of(network: NetworkResult) -> str:
             *_changed(network.options.training or Training(), Training()),
         ],
     )
+
+
+def survival_report_of(result: Survival) -> str:
+    return _standalone("survival_report.html", result=result, plot=plot_of(result))
 
 
 def _standalone(template: str, **values: object) -> str:

@@ -1,0 +1,1 @@
+"""A site's half of the methods on a grid of times: survival curves and a shared baseline."""

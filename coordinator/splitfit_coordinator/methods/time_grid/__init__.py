@@ -1,0 +1,1 @@
+"""The methods on a grid of times: survival curves, and Cox's model with a shared baseline."""
