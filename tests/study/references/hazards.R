@@ -37,6 +37,10 @@ nested <- anova(
   by_site(Surv(time, status) ~ age, colon), by_site(Surv(time, status) ~ age + rx, colon)
 )
 
+colon$end <- 365 * colon$years
+by_age <- coxph(Surv(end, status) ~ age, colon, ties = "breslow")
+by_arm <- update(by_age, . ~ . + rx)
+
 save_reference("hazards", list(
   plain = checked(deaths),
   ties = checked(by_site(yearly, colon)),
@@ -50,6 +54,10 @@ save_reference("hazards", list(
     concordance = concordance(
       Surv(time, status) ~ eta + strata(site, surg), women, reverse = TRUE
     )$concordance
+  ),
+  shared = list(
+    statistic = anova(by_age, by_arm)$Chisq[2],
+    risks = 1 - c(summary(survfit(by_arm, head(colon, 3)), times = 1100)$surv)
   ),
   nested = list(statistic = nested$Chisq[2], df = nested$Df[2], p = nested[2, 4])
 ))
