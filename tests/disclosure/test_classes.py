@@ -203,3 +203,18 @@ def test_a_fit_that_chooses_its_own_metric_runs_without_curvature(folder, job, m
         JOBS, job, with_changes(JOBS[job], spec=replace(JOBS[job].spec, max_rounds=30))
     )
     assert run(folder, job, NO_CURVATURE).fit.rounds > 3
+
+
+def test_a_site_sends_no_exact_concordance_that_an_analyst_could_steer(folder):
+    def exact(query):
+        names = {"blurred_pairs": "pairs"}
+        fields = (
+            replace(each, name=names.get(each.name, each.name)) for each in query.reply.fields
+        )
+        return replace(query, reply=Layout(tuple(fields)))
+
+    policy = replace(ONE_OWNER, allow_score_histograms=False)
+    computed = spec_of(None, {"formula": "Surv(age, ill == 'yes') ~ I(2 * dose)"})
+    for spec in (computed, of_evaluation(run(folder, "cox", policy), {})):
+        with pytest.raises(SplitfitError, match="allow_score_histograms"):
+            run(folder, "cox", policy, exact, spec=spec)

@@ -279,3 +279,51 @@ def test_nested_models_are_tested_as_in_r(deaths):
 def test_estimators_refuse_cox(estimator):
     with pytest.raises(ValueError, match=r"use splitfit\.fit"):
         estimator("cox").fit(COLON[["age"]], COLON.status)
+
+
+def test_a_shared_baseline_gives_rs_risks_and_tests(command, tmp_path):
+    options = {"baseline": "shared", "time_step": 365, "device": "numpy"}
+    small, large = (
+        splitfit.fit(cut(COLON), formula=f"Surv(time, status) ~ {terms}", **options)
+        for terms in ("age", "age + rx")
+    )
+    assert splitfit.compare(small, large)["statistic"][1] == pytest.approx(R["shared"]["statistic"])
+    assert large.predict(COLON.head(3), time=1100) == pytest.approx(R["shared"]["risks"])
+    assert not large.predict(COLON.head(3), time=0).any()
+    assert "shared, in steps of 365" in large.summary()
+
+    large.save(tmp_path / "model.json")
+    line = "predict", tmp_path / "model.json", write({"new": COLON.head(3)}, tmp_path)["new"]
+    printed = pd.read_csv(io.StringIO(command(*line, "--time", "1100").out))
+    assert printed.prediction.to_list() == pytest.approx(R["shared"]["risks"])
+    assert "ends at the time" in command(*line, "--time", "9000").err
+    with pytest.warns(UserWarning, match="shared baseline is not scored"):
+        assert splitfit.evaluate(large, cut(COLON)).events == COLON.status.sum()
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"formula": "Surv(tstart, tstop, status) ~ treat + age", "weights": "w"},
+        {"formula": "Surv(tstop, status) ~ 1"},
+        {
+            "target": "tstop",
+            "event": "status",
+            "loss": "cox",
+            "features": "age",
+            "cv": 2,
+            "steps": 2,
+        },
+    ],
+)
+def test_any_cox_model_prints_and_scores_its_own_rows_as_it_was_fitted(options):
+    sites = cut(table("cgd").assign(w=lambda rows: 0.01 * (1 + rows.id % 3)), "id")
+    sites["c"]["status"] = 0
+    model = splitfit.fit(sites, device="numpy", **options)
+    scores = splitfit.evaluate(model, sites)
+    assert "one for each site" in model.summary()
+    assert "intercept" not in model.table()["kind"]
+    if found := model.inference:
+        assert scores.deviance == pytest.approx(found.deviance)
+        assert scores.concordance == pytest.approx(found.concordance)
