@@ -19,7 +19,7 @@ from splitfit_agent.files.idle_reading import idle_reading
 from splitfit_core.arrays import Array
 from splitfit_core.errors import InputError
 from splitfit_core.results import model_table
-from splitfit_core.results.model import ModelResult
+from splitfit_core.results.model import BaselineHazard, ModelResult
 
 if TYPE_CHECKING:
     import polars as pl
@@ -50,6 +50,10 @@ class Model:
     @property
     def theta(self) -> float | None:
         return self._record.theta
+
+    @property
+    def baseline_hazard(self) -> BaselineHazard | None:
+        return self._record.baseline_hazard
 
     @staticmethod
     def load(path: str | PathLike[str]) -> "Model":
