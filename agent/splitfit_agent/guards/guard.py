@@ -3,7 +3,7 @@
 import os
 from contextlib import nullcontext
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -37,7 +37,11 @@ class Guard:
     def __init__(self, memory: RowMemory | None) -> None:
         """A site with no `memory` serves a single job."""
         self._memory = memory
-        self._hashes = WeakKeyDictionary[Table, Words]()
+
+    @cached_property
+    def _hashes(self) -> WeakKeyDictionary[Table, Words]:
+        """Made only for a memory: Dask pickles its sites, which have none, to move them."""
+        return WeakKeyDictionary()
 
     def take(
         self, step: Step, workspace: Workspace, file: WholeFile, request: Request, state: Arrays
