@@ -40,6 +40,10 @@ class EchoFit:
     answered: dict = field(default_factory=dict)
 
     @property
+    def outlasts_sites(self):
+        return self.stateless
+
+    @property
     def queries(self):
         return {self.round: self.query}
 

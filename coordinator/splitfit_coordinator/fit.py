@@ -16,9 +16,8 @@ from splitfit_coordinator.setup import bases, cells, design, formula_cells, mean
 from splitfit_coordinator.setup.agreement import agree
 from splitfit_coordinator.setup.guards import Guards
 from splitfit_core.arrays import Arrays
-from splitfit_core.columns.coding import Coding, Description, quoted
+from splitfit_core.columns.coding import Coding, Description
 from splitfit_core.columns.guarding import without_verdicts
-from splitfit_core.errors import InputError
 from splitfit_core.job.rounds import Answer, Envelope, Query
 from splitfit_core.job.spec import FitSpec
 from splitfit_core.penalties.from_options import check_names
@@ -95,15 +94,9 @@ class Fit(Struct):
 
     def go_on(self, descriptions: Mapping[str, Description], after: int) -> None:
         """With these sites, which have described themselves anew in round `after`."""
-        if not self.stateless:
-            method, [asked] = cast(Any, self.method), self.queries.values()
-            self.sites = tuple(sorted(descriptions))
-            if changed := [s for s in self.sites if descriptions[s].tensors != method.tensors]:
-                raise InputError(
-                    f"the model at {quoted(changed)} has changed since the job began; "
-                    "submit it again."
-                )
-            self.queries = {after: method.go_on(self.sites, asked, after + 1)}
+        if table.HALVES[self.spec.method].outlasts_sites:
+            self.sites, [asked] = tuple(sorted(descriptions)), self.queries.values()
+            self.queries = {after: cast(Any, self.method).go_on(descriptions, asked, after + 1)}
         queries, self.queries, self.round = list(self.queries.values()), {}, after
         self._open(queries)
 

@@ -85,12 +85,16 @@ class Trainer(TrainerState, tag=True):
         """What a job has to show if its deadline passes while `asked` is open."""
         return self._result(_model_in(asked), None, "deadline") if self.trained else None
 
-    def go_on(self, sites: tuple[str, ...], asked: Query, round: int) -> Query:
+    def go_on(self, descriptions: Mapping[str, Description], asked: Query, round: int) -> Query:
         """Ask again after some sites were lost, and the rest have dropped their duals.
 
         `round` is the number that the query gets.
         """
-        self.sites = sites
+        self.sites = sites = tuple(sorted(descriptions))
+        if changed := [site for site in sites if descriptions[site].tensors != self.tensors]:
+            raise InputError(
+                f"the model at {quoted(changed)} has changed since the job began; submit it again."
+            )
         self.without_held_out = tuple(site for site in self.without_held_out if site in sites)
         self.withholding = tuple(site for site in self.withholding if site in sites)
         if self.aggregator.mean_dual is not None:
