@@ -27,17 +27,18 @@ def patients(times, status=1, **more):
 
 @pytest.mark.parametrize("features", [["age"], ["age", "nodes", "sex"], ["age", "spared"]])
 def test_every_step_has_fewer_equations_than_unknowns(features, opened):
-    # An infinite estimate spends every opening. Each day has a patient or two.
+    # An infinite estimate spends every round. Each day has a patient or two.
     rows = COLON.assign(spared=1 * COLON.eval("status == 0 and age > 70")).dropna(subset=features)
     assert (rows.time.value_counts() == 1).sum() > 500
     model = splitfit.fit(cut(rows), "time", features=features, time_step=1, **SHARED, **HERE)
     assert any("were merged" in each for each in model.fit.warnings)
 
     openings = [sums["risk_sums"] for _, sums in opened if "risk_sums" in sums]
-    assert len(openings) == MOST_OPENINGS if "spared" in features else len(openings) > 2
-    # At coefficients of 0, the first column is the share of the rows that is at risk.
-    leaving = np.rint(-np.diff(openings[0][:, 0] * len(rows), append=0))
+    assert 2 < len(openings) <= MOST_OPENINGS
+    # At coefficients of 0, the sum is the share of the rows that is at risk.
+    leaving = np.rint(-np.diff(openings[0] * len(rows), append=0))
     assert leaving.sum() == len(rows)
+    # The rotated means are counted too, as if each were its own step's.
     by_step = [
         each.size / len(leaving)
         for _, sums in opened
@@ -49,6 +50,33 @@ def test_every_step_has_fewer_equations_than_unknowns(features, opened):
     [events] = (sums["step_events"] * len(rows) for _, sums in opened if "step_events" in sums)
     assert events.min() > 2.5
     assert model.fit.rounds <= 25
+    assert model.fit.status == ("separable" if "spared" in features else "converged")
+
+
+def test_a_lone_level_in_a_step_does_not_give_its_row(opened):
+    rows = COLON.assign(flag=1 * (COLON.time < 300))
+    lone = rows.time.idxmax()
+    rows.loc[lone, "flag"] = 1
+    options = {"features": ["flag", "age"], "time_step": 365, **SHARED, **HERE}
+
+    def first_means(**more):
+        opened.clear()
+        splitfit.fit(cut(rows), "time", **options | more)
+        return next(sums["rotated_means"] for _, sums in opened if "rotated_means" in sums)
+
+    def flagged_in_the_last_step(means):
+        [events] = (sums["step_events"][-1] for _, sums in opened if "step_events" in sums)
+        at_risk = next(sums["risk_sums"][-1] for _, sums in opened if "risk_sums" in sums)
+        share = means[-1, 0] / np.sqrt(events) * rows.flag.std(ddof=0) + rows.flag.mean()
+        return share * at_risk * len(rows)
+
+    # With no masks there is no secret, and this sum is the lone row's own risk.
+    bare = first_means(mask=False, policy={"allow_unmasked": True})
+    assert flagged_in_the_last_step(bare) == pytest.approx(1)
+    hidden = first_means()
+    assert flagged_in_the_last_step(hidden) != pytest.approx(1)
+    assert hidden.T @ hidden == pytest.approx(bare.T @ bare)
+    assert not np.allclose(np.abs(hidden), np.abs(first_means()))
 
 
 @pytest.mark.parametrize("seed", range(12))

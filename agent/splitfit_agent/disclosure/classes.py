@@ -38,7 +38,7 @@ REFUSALS = Disclosure("why it refuses a job, which may name a column but no cell
 # In a sum.
 COUNTS = Disclosure("counts of rows")
 ENOUGH = Disclosure("which spans of time hold enough rows, and no count of them")
-RISK_SETS = Disclosure("for each step of time, weighted sums of the columns of the rows at risk")
+RISK_SETS = Disclosure("for each step of time, the total risk of the rows that are at risk")
 MOMENTS = Disclosure("each column's sum and spread")
 RANKS = Disclosure("how many rows lie below values that the coordinator chooses, for quantiles")
 LOSSES = Disclosure("losses, errors and other measures of progress")

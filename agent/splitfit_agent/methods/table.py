@@ -262,7 +262,7 @@ _EVALUATION = {
     ),
 }
 _GRID = {
-    "grid_secret": SiteStep(".time_grid.search:deal", envelopes=SECRETS),
+    "grid_secret": SiteStep(".time_grid.secret:deal", envelopes=SECRETS),
     "grid_search": SiteStep(
         ".time_grid.search:answer", classed(ENOUGH, EVENTS, CENSORED, ENTRIES, EXITS)
     ),
@@ -283,7 +283,7 @@ _RISK_SETS = SiteStep(
     ".time_grid.risk_sets:answer",
     {"risk_sums": RISK_SETS, "event_sums": GRADIENTS, "overflows": LOSSES}
     | classed(COUNTS, "step_events", "brief_stays")
-    | classed(CURVATURE, "second_moments", "gradient_spread"),
+    | classed(CURVATURE, "second_moments", "rotated_means", "gradient_spread"),
 )
 _FLEET = {
     **_GUARDS,
@@ -318,7 +318,7 @@ HALVES = {
     ),
     "fleet": SiteHalf(_FLEET),
     "shared-baseline": SiteHalf(
-        _SET_UP | _GRID | {"risk_sets": _RISK_SETS}, lasting=("spent", "grid")
+        _SET_UP | _GRID | {"risk_sets": _RISK_SETS}, lasting=("spent", "grid", "secret")
     ),
     "survival": SiteHalf(_ROW_SETS | _GRID | _CURVES, ".time_grid.curves:describe"),
     "covariance": SiteHalf(

@@ -26,8 +26,8 @@ EVENTS, CENSORED, ENTRIES, EXITS = "event_steps", "censored_steps", "entry_steps
 def fewest_rows(kind: str, limit: int) -> int:
     """In a cell of that kind, if `limit` is the policy's.
 
-    Each opening gives 1 + p equations for the p values of each row that leaves in a step. The first
-    has one that is only their count, so twice as many rows keep the unknowns ahead even at p = 1.
+    Each opening gives one equation about the rows that leave in a step. Twice as many rows keep
+    the unknowns well ahead, even if each row has a single value.
     """
     return max(limit, 2 * MOST_OPENINGS) if kind == EXITS and limit > 1 else limit
 

@@ -66,6 +66,9 @@ save_reference("time_grid", list(
   weighted = breslow(
     update(deaths, . ~ . + offset(shift)), monthly, weights = monthly$w, robust = TRUE
   ),
+  merged_weighted = breslow(
+    update(deaths, . ~ . + offset(shift)), merged, weights = merged$w, robust = TRUE
+  ),
   formula = breslow(Surv(time, status) ~ sex * age + log(nodes + 1), monthly),
   clustered = breslow(infections, cgd, cluster = cgd$id),
   ridge = unname(coef(ridged))

@@ -57,7 +57,8 @@ def count_steps(workspace: Workspace, request: Request, state: Arrays) -> Taken:
         places[ENTRIES] = np.searchsorted(steps[ENTRIES], firsts, "right") - 1
         values["brief_stays"] = flag((rows.entered == rows.exits).any())
     for kind, at in places.items():
-        values[kind] = counts = np.bincount(at, minlength=len(steps[kind]))
+        counts = np.bincount(at, minlength=len(steps[kind]))
+        values[kind] = counts.astype(float)
         check_own_cells(workspace, kind, counts)
     return state, values | {"recounted": flag((as_event != rows.events)[shown].any())}
 
@@ -65,4 +66,4 @@ def count_steps(workspace: Workspace, request: Request, state: Arrays) -> Taken:
 def _next_step(keys: Keys, steps: Keys) -> Keys:
     """The place of each one's step, or the next. A group's last step takes all that is later."""
     last = np.searchsorted(steps, (keys // SPAN + 1) * SPAN) - 1
-    return np.minimum(np.searchsorted(steps, keys), last)
+    return as_keys(np.minimum(np.searchsorted(steps, keys), last))

@@ -1,13 +1,16 @@
 """A site's half of Cox's model with a shared baseline.
 
-With w = weight·exp(x·z), only each step's Σw and Σwx are opened. Second moments are added over all
-steps here, with the hazard that the coordinator sends back.
+With w = weight·exp(x·z), only each step's Σw is opened. Its Σwx is not: if one row of a step has
+some level, that column's sums are that row's w at each z, and their logarithms solve for the row.
+The Hessian needs only the products of those sums, which a secret rotation across the steps keeps.
+Second moments are added over all steps here, with the hazard that the coordinator sends back.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from splitfit_agent.methods.time_grid import secret
 from splitfit_agent.methods.time_grid.placing import check_own_cells, flag, placed
 from splitfit_agent.policy import PolicyError
 from splitfit_agent.setup import clusters, events
@@ -17,8 +20,9 @@ from splitfit_core.columns.time_grid import EVENTS, EXITS, MOST_OPENINGS, Keys, 
 from splitfit_core.job.rounds import Request
 from splitfit_core.numerics.symmetric import to_triangle
 
-# Two rounds sum second moments alone: at the start, and at the estimates.
-_MOST_ROUNDS = MOST_OPENINGS + 2
+_COORDINATES = EXITS, "centres", "factors", "total_weight", "offset_mean"
+# Each opening is followed by its derivatives, and robust errors take one more round.
+_MOST_ROUNDS = 2 * MOST_OPENINGS + 1
 
 
 @dataclass(frozen=True)
@@ -39,7 +43,7 @@ class _Rows:
         """For each step, the sum over the rows at risk."""
         change = np.bincount(self.last + 1, values, self.steps + 1)
         change -= np.bincount(self.first, values, self.steps + 1)
-        return np.cumsum(change[:0:-1])[::-1]
+        return np.cumsum(change[:0:-1], dtype=float)[::-1]
 
     def while_at_risk(self, values: Array) -> Array:
         """For each row, the sum over its steps."""
@@ -49,11 +53,12 @@ class _Rows:
 
 def answer(workspace: Workspace, request: Request, state: Arrays) -> Taken:
     arrays, wanted = request.query.arrays, request.query.reply
-    state = _charged(workspace, request, state)
-    rows, values = _rows(workspace, request), {}
+    state, shared = secret.received(workspace, request, _charged(workspace, request, state))
+    rows = _rows(workspace, request)
+    values: Arrays = {}
     if "step_events" in wanted:
         weighed = rows.weights * rows.events
-        values["step_events"] = np.bincount(rows.last, weighed, rows.steps)
+        values["step_events"] = np.bincount(rows.last, weighed, rows.steps).astype(float)
         values["event_sums"] = np.append(weighed @ rows.offset, weighed @ rows.x[:, 1:])
         values["brief_stays"] = flag(rows.brief_stays)
     # A step that overshoots gives infinities, which the reply counts as an overflow.
@@ -61,13 +66,20 @@ def answer(workspace: Workspace, request: Request, state: Arrays) -> Taken:
         risks = np.exp(rows.x @ arrays["z"] + rows.offset)
         w = rows.weights * risks
         if "risk_sums" in wanted:
-            values["risk_sums"] = np.column_stack([rows.at_risk(w * x) for x in rows.x.T])
-        if "hazard" in arrays:
-            exposure = rows.while_at_risk(arrays["hazard"])
-            values["second_moments"] = to_triangle((rows.x.T * (w * exposure)) @ rows.x)
-        if "gradient_spread" in wanted:
-            values["gradient_spread"] = _spread(workspace, rows, risks, arrays)
-    return state, values
+            return state, values | {"risk_sums": rows.at_risk(w)}
+    # A step's scale is √events / Σw, and its hazard is events / Σw.
+    hazard, scales = arrays["hazard"], arrays["scales"][:, None]
+    use = digest([arrays[name] for name in (*_COORDINATES, "z", "scales")])
+    if "gradient_spread" in wanted:
+        means = secret.rotated(arrays["rotated_means"], shared, use, back=True)
+        means = means * scales / np.where(hazard > 0, hazard, 1.0)[:, None]
+        means = np.insert(means, 0, 1.0, axis=1)
+        return state, {"gradient_spread": _spread(workspace, rows, risks, hazard, means)}
+    sums = np.column_stack([rows.at_risk(w * x) for x in rows.x.T])
+    return state, {
+        "second_moments": to_triangle((rows.x.T * (w * rows.while_at_risk(hazard))) @ rows.x),
+        "rotated_means": secret.rotated(scales * sums[:, 1:], shared, use),
+    }
 
 
 def _charged(workspace: Workspace, request: Request, state: Arrays) -> Arrays:
@@ -86,8 +98,7 @@ def _charged(workspace: Workspace, request: Request, state: Arrays) -> Arrays:
 
 def _rows(workspace: Workspace, request: Request) -> _Rows:
     arrays, cache = request.query.arrays, workspace.cache
-    names = EXITS, "centres", "factors", "total_weight", "offset_mean"
-    key = digest([arrays[name] for name in names])
+    key = digest([arrays[name] for name in _COORDINATES])
     if cache.get("risk sets", (b"",))[0] != key:
         cache["risk sets"] = key, _standardised(workspace, request)
     found: _Rows = cache["risk sets"][1]
@@ -114,9 +125,8 @@ def _standardised(workspace: Workspace, request: Request) -> _Rows:
     return _Rows(x, offset, weights, rows.y, first, last, len(steps), brief)
 
 
-def _spread(workspace: Workspace, rows: _Rows, risks: Array, arrays: Arrays) -> Array:
+def _spread(workspace: Workspace, rows: _Rows, risks: Array, hazard: Array, means: Array) -> Array:
     """The outer products of the score residuals, of rows or of clusters."""
-    hazard, means = arrays["hazard"], arrays["means"]
     expected = rows.x * rows.while_at_risk(hazard)[:, None]
     expected -= rows.while_at_risk(hazard[:, None] * means)
     scores = rows.events[:, None] * (rows.x - means[rows.last]) - risks[:, None] * expected

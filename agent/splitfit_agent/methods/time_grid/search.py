@@ -7,42 +7,23 @@ One sum is 0 if c is under the limit, whatever c is, and the others are uniform.
 `splitfit_coordinator.methods.time_grid.search` reads them.
 """
 
-import hashlib
 import os
 
 import numpy as np
 
+from splitfit_agent.methods.time_grid import secret
 from splitfit_agent.methods.time_grid.placing import flag, placed
 from splitfit_agent.policy import PolicyError
 from splitfit_agent.setup.workspace import Taken, Workspace
 from splitfit_core.arrays import Array, Arrays, digest
 from splitfit_core.columns.time_grid import PRIME, SPAN, Keys, as_keys, fewest_rows
 from splitfit_core.errors import SplitfitError
-from splitfit_core.job.rounds import Envelope, Request
-from splitfit_core.masking.masks import KEY_BYTES, label
-
-_TOPIC = "secret of the grid"
-
-
-def deal(workspace: Workspace, request: Request, state: Arrays) -> Taken:
-    """The first site draws the secret, and seals it for each of the others."""
-    dealer, *others = request.sites
-    if workspace.site != dealer:
-        return state, {}
-    secret = os.urandom(KEY_BYTES)
-    envelopes = [Envelope(dealer, site, _TOPIC, secret) for site in others]
-    return state | {"secret": np.frombuffer(secret, np.uint8)}, {}, envelopes
+from splitfit_core.job.rounds import Request
 
 
 def answer(workspace: Workspace, request: Request, state: Arrays) -> Taken:
     spec, query, limit = request.spec, request.query, workspace.policy.min_level_rows
-    for envelope in query.envelopes:
-        if (envelope.sender, envelope.topic) == (request.sites[0], _TOPIC):
-            state = state | {"secret": np.frombuffer(envelope.body, np.uint8)}
-    # With no masks the coordinator reads this site's own counts in any case.
-    if "secret" not in state and limit > 1 and spec.masks(len(request.sites)):
-        raise SplitfitError(f'the letter from site "{request.sites[0]}" did not arrive.')
-    secret = state["secret"].tobytes() if "secret" in state else b""
+    state, shared = secret.received(workspace, request, state)
     rows, values = placed(workspace, spec.time_step, spec.by), {}
     for field in query.reply.fields:
         kind, (_, fewest) = field.name, field.shape
@@ -51,9 +32,10 @@ def answer(workspace: Workspace, request: Request, state: Arrays) -> Taken:
         spans = _checked(query.arrays[kind])
         ends = np.searchsorted(np.sort(rows.of_kind(kind, counted=True)), spans)
         # No factor may serve twice, or the ratio of two sums would be that of two counts.
-        seed = label("grid", secret, request.round, kind, digest(query.arrays, query.reply))
+        use = digest(request.round, kind, query.arrays, query.reply)
+        draws = secret.draws(shared, use, len(spans), 1 + fewest)
         first = workspace.site == request.sites[0]
-        values[kind] = _blinded(as_keys(ends[:, 1] - ends[:, 0]), fewest, seed, first=first)
+        values[kind] = _blinded(as_keys(ends[:, 1] - ends[:, 0]), draws, first=first)
     return state, values
 
 
@@ -74,14 +56,12 @@ def _checked(given: Array) -> Keys:
     return spans
 
 
-def _blinded(counts: Keys, fewest: int, seed: bytes, *, first: bool) -> Array:
+def _blinded(counts: Keys, draws: Keys, *, first: bool) -> Array:
     """This site's terms. The first site takes away each j."""
-    shape = len(counts), fewest
-    stream = hashlib.shake_256(seed).digest(8 * len(counts) * (fewest + 1))
-    draws = as_keys(np.frombuffer(stream, "<u8") >> 1).reshape(-1, fewest + 1)
+    fewest = draws.shape[1] - 1
     factors = 1 + draws[:, 1:] % (PRIME - 1)
     tested = (np.arange(fewest) + draws[:, :1] % fewest) % fewest
     terms = factors * ((counts[:, None] - first * tested) % PRIME) % PRIME
     # The sum is not taken modulo the prime, and its carries would tell which sites have rows.
-    padding = np.frombuffer(os.urandom(2 * terms.size), "<u2").reshape(shape)
+    padding = np.frombuffer(os.urandom(2 * terms.size), "<u2").reshape(terms.shape)
     return np.asarray(terms + PRIME * as_keys(padding), float)

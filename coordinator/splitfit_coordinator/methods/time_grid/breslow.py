@@ -1,4 +1,4 @@
-"""Breslow's partial likelihood, from each step's Σw and Σwx, and what is inferred from it."""
+"""Breslow's partial likelihood, from sums over its risk sets, and what is inferred from it."""
 
 import numpy as np
 from msgspec import Struct
@@ -6,7 +6,7 @@ from scipy import linalg
 
 from splitfit_coordinator.linear.inference import hazards, wald
 from splitfit_coordinator.linear.problem import Problem
-from splitfit_core.arrays import Array
+from splitfit_core.arrays import Array, Arrays
 from splitfit_core.columns.parameters import COEFFICIENTS, INTERCEPT
 from splitfit_core.numerics.symmetric import from_triangle
 from splitfit_core.results.model import Inference
@@ -27,40 +27,36 @@ class Events(Struct, frozen=True):
 class Point(Struct, frozen=True):
     z: Array
     hazard: Array
-    means: Array
-    """Of each step's risk set, with a first column of ones."""
+    scales: Array
+    """Times a step's Σwx, its scale gives its mean, weighted by the root of its events."""
     loss: float
-    gradient: Array
 
     @staticmethod
     def of(z: Array, events: Events, risk_sums: Array) -> "Point | None":
         """None if rounding has left nothing of some risk set."""
-        used, totals = events.by_step > 0, risk_sums[:, INTERCEPT]
-        if (totals[used] <= 0).any():
+        totals = np.where(events.by_step > 0, risk_sums, 1.0)
+        if (totals <= 0).any():
             return None
-        totals = np.where(used, totals, 1.0)
-        means = risk_sums / totals[:, None] * used[:, None]
         loss = events.by_step @ np.log(totals) - events.sums @ z - events.offset
-        gradient = events.by_step @ means - events.sums
-        gradient[INTERCEPT] = 0.0
-        return Point(z, events.by_step / totals, means, float(loss), gradient)
+        return Point(z, events.by_step / totals, np.sqrt(events.by_step) / totals, float(loss))
 
-    def hazard_at(self, z: Array) -> Array:
-        """To first order, which lets one round sum both the risk sets and the second moments."""
-        return np.asarray(self.hazard * np.exp(-(self.means @ (z - self.z)).clip(-50, 50)))
 
-    def hessian(self, events: Events, sent: Array, second_moments: Array) -> Array:
-        """A sum of the risk sets' covariances, whatever hazard was `sent`, and exact at its own."""
-        ratios = np.divide(sent, self.hazard, out=np.zeros_like(sent), where=self.hazard > 0)
-        weights = events.by_step * ratios
-        hessian = from_triangle(second_moments) - (self.means.T * weights) @ self.means
-        hessian *= events.by_step.sum() / weights.sum()
-        flat = hessian.diagonal() < _FLAT * events.by_step.sum()
+class Derivatives(Struct, frozen=True):
+    gradient: Array
+    hessian: Array
+    rotated_means: Array
+
+    @staticmethod
+    def of(events: Events, sums: Arrays) -> "Derivatives":
+        hessian, means = from_triangle(sums["second_moments"]), sums["rotated_means"]
+        gradient, share = hessian[INTERCEPT] - events.sums, events.by_step.sum()
+        hessian[COEFFICIENTS, COEFFICIENTS] -= means.T @ means
+        flat = hessian.diagonal() < _FLAT * share
         flat[INTERCEPT] = True
         hessian[flat] = hessian[:, flat] = 0.0
         # The baseline absorbs the intercept, which so has no gradient and stays at 0.
-        hessian[INTERCEPT, INTERCEPT] = events.by_step.sum()
-        return np.asarray(hessian)
+        gradient[INTERCEPT], hessian[INTERCEPT, INTERCEPT] = 0.0, share
+        return Derivatives(gradient, hessian, means)
 
 
 def mean_loss(problem: Problem, events: Events, point: Point) -> float:

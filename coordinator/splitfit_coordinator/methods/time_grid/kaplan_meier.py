@@ -34,7 +34,7 @@ def curve(group: str | None, counts: Counts, time_step: float, expected: float |
     times = np.array([time_of(step, time_step) for step in counts.steps.tolist()])
     shown = counts.events + counts.censored > 0
     at_risk, events = counts.at_risk[shown], counts.events[shown]
-    survival = np.cumprod(1 - events / at_risk)
+    survival = np.cumprod(1 - events / at_risk, dtype=np.float64)
     with np.errstate(divide="ignore"):
         spread = np.sqrt(np.cumsum(events / (at_risk * (at_risk - events))))
     spread[survival == 0] = np.nan

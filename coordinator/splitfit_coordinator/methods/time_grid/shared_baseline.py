@@ -1,4 +1,7 @@
-"""Cox's model with one baseline: proximal Newton steps, in a few rounds that are counted."""
+"""Cox's model with one baseline: proximal Newton steps, in a few rounds that are counted.
+
+A step takes two: one sums the risks, which give the hazard, and the next the derivatives under it.
+"""
 
 import math
 from collections.abc import Iterator
@@ -12,7 +15,7 @@ from splitfit_coordinator.linear.problem import Inputs, Problem
 from splitfit_coordinator.methods.admm import infinite
 from splitfit_coordinator.methods.admm.conditioning import aliased_columns
 from splitfit_coordinator.methods.time_grid import breslow
-from splitfit_coordinator.methods.time_grid.breslow import Events, Point
+from splitfit_coordinator.methods.time_grid.breslow import Derivatives, Events, Point
 from splitfit_coordinator.methods.time_grid.search import BRIEF_STAYS, Search, shared_steps
 from splitfit_coordinator.setup import cells
 from splitfit_core.arrays import Array, Arrays
@@ -26,8 +29,8 @@ from splitfit_core.numerics.symmetric import triangle_length
 from splitfit_core.results.model import BaselineHazard, Progress, Status
 
 MOST_ROUNDS = 25
-# A share of the objective. A million rows are then within 1e-4 of an error of their estimates.
-_TOL = 1e-15
+# Of the log-likelihood. Each estimate is then within a ten-thousandth of its error.
+_SHORTFALL = 1e-8
 _ROUNDING = 1e-13
 # From 0, Newton's step for a rare level with a hazard ratio of 20 is 19, and not log 20.
 _LONGEST_STEP = 2.5
@@ -44,14 +47,13 @@ class SharedBaseline(Struct, tag=True):
     brief_stays: bool = False
     null_loss: float = 0.0
     best: Point | None = None
+    derivatives: Derivatives | None = None
     direction: Array | None = None
     decrement: float = math.inf
     length: float = 1.0
     escaping: bool = False
     """Whether some column's last Newton step was hardly shorter than the one before."""
     openings: int = 0
-    closing: bool = False
-    """Whether the open round is the last, which sums what the errors need."""
 
     @staticmethod
     def begin(problem: Problem, sites: tuple[str, ...]) -> "SharedBaseline":
@@ -67,16 +69,18 @@ class SharedBaseline(Struct, tag=True):
         if self.steps is None:
             return None, self.search.advance(answer) or self._start()
         arrays, sums = answer.asked.arrays, answer.sums
-        following: Query | Outcome
-        if self.events is None:
-            following = self._first_point(arrays["z"], sums)
-        elif self.closing:
-            following = self._with_errors(sums)
-        else:
-            self._take(arrays, sums)
-            following = self._next(answer.round)
+        if "step_events" in sums:
+            self._note_events(sums)
+        if "risk_sums" in sums and self._moves(arrays["z"], sums):
+            return None, self._at_best({}, self._derivatives_fields())
+        if "second_moments" in sums:
+            self._aim(sums)
+        spread = sums.get("gradient_spread")
+        following = self._next(answer.round) if spread is None else self._with_errors(spread)
         assert self.best is not None
-        slope = self.best.z - self.problem.step_penalty.prox(self.best.z - self.best.gradient, 1.0)
+        assert self.derivatives is not None
+        z, gradient = self.best.z, self.derivatives.gradient
+        slope = z - self.problem.step_penalty.prox(z - gradient, 1.0)
         progress = Progress(
             round=answer.round,
             step="newton",
@@ -102,83 +106,83 @@ class SharedBaseline(Struct, tag=True):
         fields += [cells.counts_field("brief_stays", 1), self._opening()]
         return self._query({"z": z}, fields)
 
-    def _first_point(self, z: Array, sums: Arrays) -> Query:
-        """No hazard was known, so its second moments take a round of their own."""
+    def _note_events(self, sums: Arrays) -> None:
         offset, by_step = float(sums["event_sums"][0]), sums["step_events"]
         self.events = Events(by_step, offset, np.append(by_step.sum(), sums["event_sums"][1:]))
         self.brief_stays = bool(sums["brief_stays"].any())
-        self.best = Point.of(z, self.events, sums["risk_sums"])
-        if self.best is None:
-            raise InputError("the weights or offsets are too far apart for rounding; trim them.")
-        self.null_loss = breslow.mean_loss(self.problem, self.events, self.best)
-        return self._query({"z": z, "hazard": self.best.hazard}, [self._second_moments()])
 
-    def _take(self, arrays: Arrays, sums: Arrays) -> None:
+    def _moves(self, z: Array, sums: Arrays) -> bool:
         """Moves to the point that was asked about, or else shortens the step to it."""
-        best, events = self.best, self.events
-        assert best is not None
-        assert events is not None
-        point: Point | None = best
-        if "risk_sums" in sums:
-            point = None if sums["overflows"] else Point.of(arrays["z"], events, sums["risk_sums"])
-            rise = self._objective(point) - self._objective(best) if point else math.inf
-            promised = self.length * self.decrement
-            if rise > _ROUNDING * abs(self._objective(best)) - 1e-4 * promised:
+        assert self.events is not None
+        point = None if sums.get("overflows") else Point.of(z, self.events, sums["risk_sums"])
+        if self.best is None:
+            if point is None:
+                raise InputError("the weights or offsets are too far apart to sum; trim them.")
+            self.null_loss = breslow.mean_loss(self.problem, self.events, point)
+        else:
+            before, promised = self._objective(self.best), self.length * self.decrement
+            rise = self._objective(point) - before if point else math.inf
+            if rise > _ROUNDING * abs(before) - 1e-4 * promised:
                 # The least of the parabola through both ends.
                 self.length *= min(max(promised / (2 * (rise + promised)), 0.1), 0.5)
-                return
-        assert point is not None
-        hessian = point.hessian(events, arrays["hazard"], sums["second_moments"])
-        if self.direction is None and self.problem.spec.plain:
-            aliased = aliased_columns(self.problem, point.z, hessian)
-            self.problem = replace(self.problem, aliased=aliased)
+                return False
         self.best = point
-        self._aim(point, hessian)
+        return True
 
-    def _aim(self, point: Point, hessian: Array) -> None:
+    def _aim(self, sums: Arrays) -> None:
+        assert self.events is not None
+        assert self.best is not None
+        self.derivatives = found = Derivatives.of(self.events, sums)
+        z, hessian = self.best.z, found.hessian
+        if self.direction is None and self.problem.spec.plain:
+            self.problem = replace(self.problem, aliased=aliased_columns(self.problem, z, hessian))
         problem, penalty = self.problem, self.problem.step_penalty
-        direction = prox_step(penalty, hessian, point.gradient, point.z)
-        fall = penalty.value(point.z) - penalty.value(point.z + direction)
-        self.decrement = float(fall - point.gradient @ direction)
-        sizes = np.abs(direction[COEFFICIENTS])
+        direction = prox_step(penalty, hessian, found.gradient, z)
+        fall = penalty.value(z) - penalty.value(z + direction) - found.gradient @ direction
+        sizes, longest = np.abs(direction[COEFFICIENTS]), 1.0
         if self.direction is not None:
             before = np.abs(self.direction[COEFFICIENTS])
             self.escaping = bool(((sizes > before / 2) & (sizes > _STILL_MOVING)).any())
+            repeats = np.abs(direction - self.direction).max() < 0.1 * np.abs(direction).max()
+            # Past its full length, a step may break a constraint.
+            if repeats and fall < self.decrement / 2 and problem.spec.plain:
+                longest = _LONGEST_STEP
         # A column of 0s and 1s has the variance c(1 − c). Another may undo much of its step.
         binary = np.isclose(problem.centres * (1 - problem.centres) * problem.factors**2, 1)
         spread = math.sqrt(max(direction @ hessian @ direction, 0) / hessian[INTERCEPT, INTERCEPT])
-        reach = (np.minimum(sizes, spread) * problem.factors)[binary].max(initial=0)
-        self.direction, self.length = direction, _LONGEST_STEP / max(float(reach), _LONGEST_STEP)
+        reach = float((np.minimum(sizes, spread) * problem.factors)[binary].max(initial=0))
+        self.direction, self.decrement = direction, float(fall)
+        self.length = _LONGEST_STEP / max(reach, _LONGEST_STEP / longest)
 
     def _next(self, round: int) -> Query | Outcome:
-        problem, best = self.problem, self.best
+        problem, spec, best = self.problem, self.problem.spec, self.best
         assert best is not None
         assert self.direction is not None
-        most = min(problem.spec.max_rounds or MOST_ROUNDS, MOST_ROUNDS) - problem.spec.plain
-        settled = self.decrement <= (problem.spec.tol or _TOL) * abs(self._objective(best))
-        if not settled and self.openings < MOST_OPENINGS and round < most:
+        assert self.derivatives is not None
+        most = min(spec.max_rounds or MOST_ROUNDS, MOST_ROUNDS) - spec.sandwich
+        size = abs(self._objective(best))
+        enough = spec.tol * size if spec.tol else max(_SHORTFALL / problem.rows, 1e-15 * size)
+        settled = self.decrement <= enough
+        if not settled and self.openings < MOST_OPENINGS and round + 2 <= most:
             z = best.z + self.length * self.direction
-            fields = [self._opening(), self._second_moments(), fixed512("overflows")]
-            return self._query({"z": z, "hazard": best.hazard_at(z)}, fields)
+            return self._query({"z": z}, [self._opening(), fixed512("overflows")])
         flat = self.decrement * problem.rows < _FLAT_LIKELIHOOD
         if self.escaping and flat and not problem.penalised:
             return self._outcome("separable")
-        if not settled or not problem.spec.plain:
+        if not settled or not spec.plain:
             return self._outcome("converged" if settled else "max_rounds")
-        self.closing = True
-        inputs, fields = {"z": best.z, "hazard": best.hazard}, [self._second_moments()]
-        if problem.spec.sandwich:
-            inputs["means"] = best.means
-            fields.append(_wide("gradient_spread", triangle_length(problem.size)))
-        return self._query(inputs, fields)
+        if not spec.sandwich:
+            return self._with_errors(None)
+        spread = _wide("gradient_spread", triangle_length(problem.size))
+        return self._at_best({"rotated_means": self.derivatives.rotated_means}, [spread])
 
-    def _with_errors(self, sums: Arrays) -> Outcome:
-        problem, best, events = self.problem, self.best, self.events
+    def _with_errors(self, spread: Array | None) -> Outcome:
+        problem, best = self.problem, self.best
         assert best is not None
-        assert events is not None
-        hessian = best.hessian(events, best.hazard, sums["second_moments"])
-        losses = breslow.mean_loss(problem, events, best), self.null_loss
-        inference = breslow.infer(problem, best.z, hessian, sums.get("gradient_spread"), *losses)
+        assert self.events is not None
+        assert self.derivatives is not None
+        losses = breslow.mean_loss(problem, self.events, best), self.null_loss
+        inference = breslow.infer(problem, best.z, self.derivatives.hessian, spread, *losses)
         return replace(self._outcome("converged"), inference=inference)
 
     def _outcome(self, status: Status) -> Outcome:
@@ -198,7 +202,7 @@ class SharedBaseline(Struct, tag=True):
             best.z,
             status,
             self._objective(best),
-            tol=problem.spec.tol or _TOL,
+            tol=problem.spec.tol,
             warnings=tuple(self._warnings()),
             why=self._why(status),
             baseline_hazard=baseline,
@@ -213,8 +217,8 @@ class SharedBaseline(Struct, tag=True):
         if (self.problem.spec.max_rounds or MOST_ROUNDS) < MOST_ROUNDS:
             return ""
         return (
-            f"The fit stopped short, as a shared baseline has at most {MOST_ROUNDS} rounds and "
-            f"opens its sums in {MOST_OPENINGS}; add a penalty, or use --baseline site."
+            f"The fit stopped short, as a shared baseline has at most {MOST_ROUNDS} rounds; "
+            "add a penalty, or use --baseline site."
         )
 
     def _warnings(self) -> Iterator[str]:
@@ -238,10 +242,18 @@ class SharedBaseline(Struct, tag=True):
         """The field of the risk sets' sums, which counts towards their cap."""
         assert self.steps is not None
         self.openings += 1
-        return _wide("risk_sums", len(self.steps), self.problem.size)
+        return _wide("risk_sums", len(self.steps))
 
-    def _second_moments(self) -> Field:
-        return _wide("second_moments", triangle_length(self.problem.size))
+    def _derivatives_fields(self) -> list[Field]:
+        assert self.steps is not None
+        size = self.problem.size
+        means = _wide("rotated_means", len(self.steps), size - 1)
+        return [_wide("second_moments", triangle_length(size)), means]
+
+    def _at_best(self, inputs: Inputs, fields: list[Field]) -> Query:
+        assert self.best is not None
+        point = {"z": self.best.z, "hazard": self.best.hazard, "scales": self.best.scales}
+        return self._query({**point, **inputs}, fields)
 
     def _query(self, inputs: Inputs, fields: list[Field]) -> Query:
         assert self.steps is not None
