@@ -62,6 +62,16 @@ def test_no_term_target_or_offset_may_pick_a_row_out(opened, options):
     assert not shows_the_secret(opened)
 
 
+@pytest.mark.parametrize("term", ["poly(x, 2)", "abs(x)"])
+def test_a_far_value_cannot_hide_among_the_gaps_that_its_site_fills(opened, term):
+    rows = pooled().assign(x=np.random.default_rng(0).normal(size=220))
+    rows.loc[110:, "x"] = [1e6, *rows.x[111:122], *[np.nan] * 98]
+    with pytest.raises(InputError, match=STANDS_OUT):
+        Sites({"a": rows[:110], "b": rows[110:]}).run(formula=f"salary ~ {term}", missing="mean")
+    carried = [sums for _, sums in opened if "sums" in sums]
+    assert all(any(sums.get("high_leverage", [sums.get("waiting")])) for sums in carried)
+
+
 def test_a_design_as_wide_as_the_pool_is_refused():
     rows = pooled()[:40]
     rows = rows.assign(**{f"x{n}": np.random.default_rng(n).normal(size=40) for n in range(45)})

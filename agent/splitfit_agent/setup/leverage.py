@@ -45,5 +45,8 @@ def _rows(workspace: Workspace) -> Rows:
     if workspace.spec.missing != "mean" or any(each.fill for each in coding.features):
         return workspace.rows()
     values = (workspace.table.column(name).numbers() for name in coding.number_columns)
-    present = (each[~np.isnan(each)] for each in values)
+    present = [each[~np.isnan(each)] for each in values]
+    if not workspace.spec.has_plain_design:
+        # A far value would draw the gaps after it, and hide among them.
+        present = [np.sort(each)[1:-1] if len(each) > 2 else each for each in present]
     return workspace.rows_under(coding.filled(each.sum() / max(len(each), 1) for each in present))
