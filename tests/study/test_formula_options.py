@@ -112,7 +112,8 @@ def test_an_intercept_alone_and_a_dot_less_what_is_dropped():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"formula": "time ~ log(nodes)"}, r"log\(nodes\) is not a finite number.*--where"),
+        ({"formula": "time ~ log(nodes)"}, r"finite number.*write log\(nodes \+ 1\)\. --where"),
+        ({"formula": "log10(nodes) ~ age"}, r"write log10\(nodes \+ 1\)"),
         ({"formula": "time ~ sqrt(age - 30)"}, "not a finite number"),
         ({"formula": "1 / nodes ~ age"}, "not a finite number"),
         ({"formula": "time ~ agee"}, 'no column "agee" for --formula; did you mean "age"'),

@@ -5,6 +5,7 @@ The rest of a job then reads `log(income)` or `site` as it would a file's column
 
 from collections.abc import Iterable
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import polars as pl
@@ -21,6 +22,7 @@ from splitfit_core.columns.coding import Coding
 from splitfit_core.columns.formulas import SITE
 from splitfit_core.errors import InputError, SplitfitError
 from splitfit_core.job.spec import FitSpec
+from splitfit_core.language.expression import Expression
 from splitfit_core.language.formula import Variable
 
 
@@ -63,12 +65,28 @@ def for_fitting(table: Table, spec: FitSpec, site: str) -> Table:
         left_out |= table.column(name).missing & ~undefined.get(name, np.False_)
     for name, rows in undefined.items():
         if (at := np.flatnonzero(rows & ~left_out)).size:
-            advice = "leave such rows out with --where, or change the formula."
+            advice = _advice(spec, name)
             raise InputError(
                 f"{name} is not a finite number in {place_of(table.rows, int(at[0]))}; {advice}",
                 shareable=f"{name} is not a finite number in some row; {advice}",
             )
     return table
+
+
+def _advice(spec: FitSpec, name: str) -> str:
+    """It goes by the formula alone, since it leaves the site."""
+    assert spec.formula is not None
+    variable, change = formulas.computed(spec.formula).get(name), "change the formula"
+    for each in (variable.of,) if variable else (spec.formula.response, *spec.formula.offsets):
+        for operand, node in pairwise(each.nodes):
+            if operand.op == "column" and node.op in ("log", "log2", "log10"):
+                inner = Expression((operand,))
+                if f"{node.op}({inner})" in name:
+                    change = f"if {inner} can be 0, write {node.op}({inner} + 1)"
+    return (
+        f"{change}. --where can leave such rows out, but a policy refuses a filter that removes "
+        "just one or two."
+    )
 
 
 def with_site(table: Table, site: str) -> Table:
