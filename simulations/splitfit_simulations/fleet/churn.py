@@ -8,18 +8,21 @@ import heapq
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice
 from typing import TypeVar
 
 import numpy as np
 from msgspec.structs import replace
 
+from splitfit_agent.guards.guard import Guard, WholeFile
 from splitfit_agent.linear.device import choose_device
 from splitfit_agent.methods.table import HALVES, load
 from splitfit_agent.policy import DEFAULT, Policy, PolicyError
 from splitfit_agent.setup import filtering
 from splitfit_agent.setup.formulas import variables
 from splitfit_agent.setup.workspace import Workspace
+from splitfit_agent.tables.column import Mask
 from splitfit_agent.tables.table import Table
 from splitfit_coordinator.fleet.closing import Offer, choose_set, turnout
 from splitfit_coordinator.fleet.fits.newton import NewtonFit
@@ -68,11 +71,21 @@ class Churn:
 
 class Device:
     def __init__(self, table: Table, spec: FitSpec, policy: Policy = DEFAULT) -> None:
-        table = table.spelled_as(spec.named_columns).with_levels(spec.categorical)
-        table = filtering.filtered(table, filtering.mask(table, spec))
-        self._table = variables.for_fitting(table, spec, "")
-        self._spec, self._policy = spec, policy
+        self._file = WholeFile(
+            table, table.spelled_as(spec.named_columns).with_levels(spec.categorical)
+        )
+        self._spec, self._policy, self._guard = spec, policy, Guard(None)
         self.workspace: Workspace | None = None
+
+    @cached_property
+    def _selected(self) -> Mask | None:
+        return filtering.mask(self._file.as_named, self._spec)
+
+    @cached_property
+    def _table(self) -> Table:
+        """Made in a sweep, where an error excuses this device alone."""
+        table = filtering.filtered(self._file.as_named, self._selected)
+        return variables.for_fitting(table, self._spec, "")
 
     def describe(self) -> Description:
         describe = load(HALVES[self._spec.method].describe)
@@ -85,7 +98,9 @@ class Device:
         if self.workspace is None or not self.workspace.serves(spec, query.coding):
             cpu = choose_device("cpu")
             self.workspace = Workspace(self._table, spec, query.coding, cpu, self._policy)
-        values: Arrays = load(step.place)(self.workspace, Request("", 0, 0, (), spec, query), {})[1]
+            self.workspace.selected = self._selected
+        request = Request("", 0, 0, (), spec, query)
+        values = self._guard.take(load(step.place), self.workspace, self._file, request, {})[1]
         return {"overflows": np.array(0), **values}
 
 

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from scipy.sparse import csr_array
 from sklearn.datasets import load_breast_cancer
 
-from churning import simulated, tables_of
+from churning import STEADY, simulated, tables_of
 from pooled import Data, generate
 from splitfit.inputs.options import spec_of
 from splitfit.outputs.model_text import sections
@@ -19,7 +19,7 @@ from splitfit_coordinator.fleet.fits.newton import NewtonFit
 from splitfit_core.arrays import from_bytes, to_bytes
 from splitfit_core.errors import InputError
 from splitfit_core.job.options import Limit
-from splitfit_simulations.fleet.churn import Churn, Device
+from splitfit_simulations.fleet.churn import Churn, Device, Simulation
 from splitfit_simulations.partition import as_sparse_tables, by_label
 
 CERTIFIED = [
@@ -321,3 +321,22 @@ def test_a_wide_model_is_refused_before_any_sum():
     )
     with pytest.raises(InputError, match="up to 512 parameters"):
         simulated(tables, target="label", loss="logistic").run()
+
+
+def test_simulated_devices_obey_a_filter_and_a_formula_within_their_limits():
+    random = np.random.default_rng(0)
+    x = random.uniform(1, 9, 400)
+    y = np.log(x) + random.normal(size=400)
+    tables = {f"d{n}": Table.from_columns({"x": x[n::10], "y": y[n::10]}) for n in range(10)}
+    tables["other"] = Table.from_columns({"z": x[:40], "y": y[:40]})
+
+    def run(**options):
+        spec = spec_of(None, {"fleet": "f", "coverage": 1.0} | options)
+        devices = {name: Device(table, spec) for name, table in tables.items()}
+        return Simulation(spec, devices, STEADY).run()
+
+    model = run(formula="y ~ log(x)", where="x > 3")
+    expected = sm.OLS(y[x > 3], sm.add_constant(np.log(x[x > 3]))).fit().params
+    assert [model.intercept, *model.coefficients.values()] == pytest.approx(expected, rel=1e-6)
+    with pytest.raises(InputError, match="removes under 3"):
+        run(formula="y ~ x", where=f"x < {x.max()}")
