@@ -46,6 +46,7 @@ class Fit(Struct):
     guards: Guards | None = None
     held_up: Query | None = None
     """What is to be asked once the guards' open round has passed it."""
+    gaps: bases.Gaps | None = None
 
     @staticmethod
     def begin(
@@ -124,10 +125,13 @@ class Fit(Struct):
                 # A site that had doubts of a row would be waiting.
                 self.guards.passed = coding.digest
         if asked.step == "means":
-            self._open([self._once_filled(means.filled(asked.coding, sums))])
-            return None
-        if asked.step in bases.STEPS:
-            found = bases.advance(asked, sums)
+            coding = means.filled(asked.coding, sums)
+            if "basis_sums" not in sums:
+                self._open([self._once_filled(coding)])
+                return None
+            self.gaps = bases.Gaps.of(coding, sums)
+        if asked.step in ("means", *bases.STEPS):
+            found = bases.advance(asked, sums, self.gaps, same_sites=True)
             self._open([found if isinstance(found, Query) else self._once_filled(found)])
             return None
         if method is None:
@@ -156,7 +160,7 @@ class Fit(Struct):
 
     def _measuring(self, coding: Coding) -> Query:
         fills = self.spec.missing == "mean" and coding.number_columns
-        return means.query(coding) if fills else self._once_filled(coding)
+        return means.query_with_centres(self.spec, coding) if fills else self._once_filled(coding)
 
     def _once_filled(self, coding: Coding) -> Query:
         return bases.query(coding) or moments.query(self.spec, coding, self.revision)

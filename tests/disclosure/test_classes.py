@@ -38,6 +38,7 @@ MORE = {
     "weighted": samples.ill(target="age", features=("dose",), loss="squared", weights="weight"),
     "robust": samples.ill(target="age", features=("dose",), loss="huber", max_rounds=5),
     "bases": spec_of(None, {"formula": "weight ~ poly(dose, 2) + ns(age, df = 2)"}),
+    "gaps": spec_of(None, {"formula": "weight ~ poly(dose, 2)", "missing": "mean"}),
     "empty cell": of_summary(
         {"by": "ill", "features": ["ward"], "where": "ward != 'top' or ill == 'yes'"}
     ),

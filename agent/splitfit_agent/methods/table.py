@@ -72,8 +72,8 @@ _MOMENTS = SiteStep(
     | classed(MOMENTS, "total_weight", "offset", "sums", "squares", "log_distances")
     | {"timing_loads": MOMENTS},
 )
-_MEANS = SiteStep("..setup.means:answer", {"weights": COUNTS, "sums": MOMENTS})
 _CENTRES = SiteStep("..setup.bases:centres", {"basis_rows": COUNTS, "basis_sums": MOMENTS})
+_MEANS = SiteStep("..setup.means:answer", {"weights": COUNTS, "sums": MOMENTS, **_CENTRES.fields})
 _BASES = {
     "centres": _CENTRES,
     "bases": SiteStep("..setup.bases:answer", {"powers": MOMENTS, "grid_rows": COUNTS}),
@@ -81,8 +81,7 @@ _BASES = {
 _CELLS = SiteStep(
     "..setup.counts:answer",
     classed(COUNTS, "spreads", "role_spreads", "level_rows", "merged_rows", "class_rows")
-    | {"rough_weights": MOMENTS, "waiting": COUNTS, **_MEANS.fields, **_MOMENTS.fields}
-    | {**_CENTRES.fields},
+    | {"rough_weights": MOMENTS, "waiting": COUNTS, **_MEANS.fields, **_MOMENTS.fields},
 )
 # A method that has these is held to the limits on filters and formulas. `guards` answers them.
 _ROW_SETS = {

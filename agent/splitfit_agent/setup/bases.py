@@ -14,16 +14,20 @@ _FEWEST_IN_A_GROUP = 3
 
 def centres(workspace: Workspace, request: Request, state: Arrays) -> tuple[Arrays, Arrays]:
     """The rows, and each variable's sum and sum of squares. As in R, weights play no part."""
-    values = _unsettled(workspace)
-    x = np.column_stack(list(values.values()))
-    sums = exact_moments(np.ones(len(x)), x, list(values))
-    return {}, {"basis_rows": np.array(len(x)), "basis_sums": sums}
+    # Beside the sums for the means, there is nothing yet to fill a gap with.
+    values = _unsettled(workspace, fills="sums" not in request.query.reply)
+    sums = [
+        exact_moments(np.ones(len(x)), x[:, None], [name]) if len(x) else np.zeros((1, 2), object)
+        for name, x in values.items()
+    ]
+    return {}, {"basis_rows": np.array(len(workspace.rows().y)), "basis_sums": np.vstack(sums)}
 
 
 def answer(workspace: Workspace, request: Request, state: Arrays) -> tuple[Arrays, Arrays]:
     arrays, powers, counts = request.query.arrays, [np.zeros(0)], [np.zeros(0)]
     group = max(workspace.policy.min_level_rows, _FEWEST_IN_A_GROUP)
-    for number, (name, x) in enumerate(_unsettled(workspace).items()):
+    values = _unsettled(workspace, fills="without_gaps" not in arrays)
+    for number, (name, x) in enumerate(values.items()):
         basis = workspace.coding.by_name[name].basis
         assert basis is not None
         if basis.kind == "ns":
@@ -54,8 +58,9 @@ def counts_on(grid: Array, x: Array, group: int) -> Array:
     return np.bincount(np.searchsorted(grid, means), sizes, len(grid) + 1).astype(np.float64)
 
 
-def _unsettled(workspace: Workspace) -> dict[str, Array]:
-    rows = workspace.rows()
-    return {
-        each.name: rows.frame.filled(each.name, rows.kept) for each in workspace.coding.unsettled
-    }
+def _unsettled(workspace: Workspace, *, fills: bool) -> dict[str, Array]:
+    rows, values = workspace.rows(), {}
+    for name in (each.name for each in workspace.coding.unsettled):
+        used = rows.kept if fills else rows.kept & ~rows.frame.table.column(name).missing
+        values[name] = rows.frame.filled(name, used)
+    return values

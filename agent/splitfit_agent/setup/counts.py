@@ -56,10 +56,10 @@ def answer(workspace: Workspace, request: Request, state: Arrays) -> tuple[Array
     }
     if waits:
         values |= {each.name: _noise(each) for each in reply.fields if each.name not in values}
-    elif "basis_sums" in reply:
-        values |= bases.centres(workspace, request, state)[1]
     elif "sums" in reply:
         values |= (moments if "squares" in reply else means).answer(workspace, request, state)[1]
+    elif "basis_sums" in reply:
+        values |= bases.centres(workspace, request, state)[1]
     return {}, values
 
 

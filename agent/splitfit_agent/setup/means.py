@@ -4,6 +4,7 @@ from fractions import Fraction
 
 import numpy as np
 
+from splitfit_agent.setup import bases
 from splitfit_agent.setup.moments import noise
 from splitfit_agent.setup.workspace import Workspace
 from splitfit_core.arrays import Arrays
@@ -26,4 +27,7 @@ def answer(workspace: Workspace, request: Request, state: Arrays) -> tuple[Array
             sums.append(noise(64) * Fraction(rows.weights.sum()))
         else:
             sums.append(0.0 if place in rows.withheld.cleared else total)
-    return {}, {"weights": np.array(totals), "sums": np.array(sums, object)}
+    centres = (
+        bases.centres(workspace, request, {})[1] if "basis_sums" in request.query.reply else {}
+    )
+    return {}, {"weights": np.array(totals), "sums": np.array(sums, object), **centres}

@@ -4,6 +4,7 @@ import math
 from fractions import Fraction
 
 import numpy as np
+from msgspec import Struct
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
@@ -27,6 +28,35 @@ _TAIL, _FEWEST_IN_A_TAIL = 0.025, 5
 _MOST_REFINEMENTS = 2
 
 
+class Gaps(Struct, frozen=True):
+    """What --missing mean fills. Sites sum the values that they have, and these are added here.
+
+    So the design stays the one that passed the check of leverage, until its bases are settled.
+    """
+
+    fills: dict[str, float]
+    rows: dict[str, int]
+
+    @staticmethod
+    def of(filled: Coding, sums: Arrays) -> "Gaps":
+        """From the round of the means. With no weights, its "weights" count the values."""
+        names, rows = filled.number_columns, int(sums["basis_rows"])
+        return Gaps(
+            {name: filled.by_name[name].fill or 0.0 for name in names},
+            {name: rows - int(n) for name, n in zip(names, sums["weights"], strict=True)},
+        )
+
+    def powers(self, name: str, degree: int, centre: float, unit: float) -> Array:
+        return self.rows[name] * ((self.fills[name] - centre) / unit) ** np.arange(degree + 1.0)
+
+    def moments(self, name: str) -> list[Fraction]:
+        return [self.rows[name] * Fraction(self.fills[name]) ** power for power in (1, 2)]
+
+    def counts_on(self, name: str, grid: Array) -> Array:
+        cell = np.searchsorted(grid, self.fills[name])
+        return np.where(np.arange(len(grid) + 1) == cell, float(self.rows[name]), 0.0)
+
+
 def query(coding: Coding) -> Query | None:
     """None if every basis is settled."""
     if not coding.unsettled:
@@ -35,24 +65,37 @@ def query(coding: Coding) -> Query | None:
     return Query("centres", coding, {}, Layout((fixed512("basis_rows"), sums)))
 
 
-def advance(asked: Query, sums: Arrays) -> Query | Coding:
-    """The next round, or the coding with all its bases settled."""
+def advance(
+    asked: Query, sums: Arrays, gaps: Gaps | None = None, *, same_sites: bool = False
+) -> Query | Coding:
+    """The next round, or the coding with all its bases settled.
+
+    The `same_sites` can give a sum again for nothing, where a design that is half settled would
+    need a check of its own.
+    """
     coding, refinements = asked.coding, int(asked.arrays.get("refinements", 0))
-    if asked.step == "centres":
-        pairs = zip(coding.unsettled, sums["basis_sums"] / int(sums["basis_rows"]), strict=True)
-        return _asking(coding, [_from_moments(feature, *moments) for feature, moments in pairs], 0)
-    features, finer = dict(coding.by_name), []
+    if "basis_sums" in sums:
+        filled = [gaps.moments(each.name) if gaps else [0, 0] for each in coding.unsettled]
+        means = (sums["basis_sums"] + np.array(filled, object)) / int(sums["basis_rows"])
+        pairs = zip(coding.unsettled, means, strict=True)
+        return _asking(coding, [_from_moments(each, *moments) for each, moments in pairs], 0, gaps)
+    features, finer, inputs = dict(coding.by_name), [], []
     powers, counts = sums["powers"], sums["grid_rows"]
     for number, feature in enumerate(coding.unsettled):
         basis = _basis(feature)
         if basis.kind == "poly":
             own, powers = np.split(powers, [2 * basis.size + 1])
-            settled = basis.orthogonal_over(own.tolist(), *asked.arrays[f"scale {number}"].tolist())
+            inputs.append(scale := asked.arrays[f"scale {number}"])
+            own = own + (gaps.powers(feature.name, 2 * basis.size, *scale) if gaps else 0)
+            settled = basis.orthogonal_over(own.tolist(), *scale.tolist())
         else:
             grid = asked.arrays[f"grid {number}"]
             own, counts = np.split(counts, [len(grid) + 1])
+            own = own + (gaps.counts_on(feature.name, grid) if gaps else 0)
             cells = _cells_of_knots(basis, grid, own)
-            if (refined := _refined(grid, own, cells, refinements)) is not None:
+            refined = _refined(grid, own, cells, refinements)
+            inputs.append(grid if refined is None else refined)
+            if refined is not None:
                 finer.append(refined)
                 continue
             settled = _with_knots(basis, grid, cells)
@@ -60,12 +103,18 @@ def advance(asked: Query, sums: Arrays) -> Query | Coding:
         if settled is None:
             raise _too_few_values(feature)
         features[feature.name] = replace(feature, basis=settled)
+    if finer and same_sites:
+        return _asking(coding, inputs, refinements + 1, gaps)
     coding = replace(coding, features=tuple(features.values()))
-    return _asking(coding, finer, refinements + 1) if finer else coding
+    if finer:
+        return _asking(coding, finer, refinements + 1, gaps)
+    return coding.filled(gaps.fills[name] for name in coding.number_columns) if gaps else coding
 
 
-def _asking(coding: Coding, inputs: list[Array], refinements: int) -> Query:
+def _asking(coding: Coding, inputs: list[Array], refinements: int, gaps: Gaps | None) -> Query:
     arrays, powers, cells = {"refinements": np.array(float(refinements))}, 0, 0
+    if gaps is not None:
+        arrays["without_gaps"] = np.ones(())
     for number, (basis, given) in enumerate(
         zip(map(_basis, coding.unsettled), inputs, strict=True)
     ):
