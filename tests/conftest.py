@@ -1,8 +1,11 @@
 import os
 import signal
+from types import SimpleNamespace
 
+import pytest
 from hypothesis import settings
 
+from splitfit.cli import main
 from splitfit_agent.files.live import patience, writers
 
 # Tests run side by side on small arrays, where more threads only fight over the cores.
@@ -17,3 +20,16 @@ settings.load_profile("seeded")
 
 # Tests read files that are missing, or only just written. Those of live data set these back.
 writers.QUIET_SECONDS = patience.WAIT_SECONDS = patience.FIRST_WAIT_SECONDS = 0.0
+
+
+@pytest.fixture
+def command(capsys, tmp_path, monkeypatch):
+    """Runs a command in this process, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        status = main([str(argument) for argument in arguments])
+        out, err = capsys.readouterr()
+        return SimpleNamespace(status=status, out=out, err=err)
+
+    return run

@@ -86,7 +86,7 @@ class Basis(Struct, frozen=True, omit_defaults=True):
 
 
 def _exact(numbers: Sequence[float | Fraction]) -> NDArray[Any]:
-    return np.array(list(map(Fraction, numbers)))
+    return np.array([Fraction(*number.as_integer_ratio()) for number in numbers])
 
 
 def _orthogonal_polynomials(x: Array, alpha: Sequence[float], norm2: Sequence[float]) -> Array:
