@@ -18,8 +18,8 @@ from splitfit.outputs.frames import frame_of
 from splitfit_agent.files.idle_reading import idle_reading
 from splitfit_core.arrays import Array
 from splitfit_core.errors import InputError
-from splitfit_core.results import model_table
 from splitfit_core.results.model import BaselineHazard, ModelResult
+from splitfit_core.results.shown import model_table
 
 if TYPE_CHECKING:
     import polars as pl

@@ -11,11 +11,11 @@ from msgspec.structs import astuple
 from splitfit.outputs import result_file, summary_text
 from splitfit_core.columns.coding import is_number
 from splitfit_core.errors import InputError
-from splitfit_core.results import model_table
 from splitfit_core.results.evaluation import Evaluation, RiskBin
 from splitfit_core.results.model import ModelResult
 from splitfit_core.results.precision import Edge, Precision
 from splitfit_core.results.result import Result, kind_of
+from splitfit_core.results.shown import model_table
 from splitfit_core.results.summary import Summary
 from splitfit_core.results.survival import CurvePoint, Survival
 from splitfit_core.text import printable

@@ -10,10 +10,10 @@ from typing import Any, Self
 
 from splitfit_core.errors import InputError
 from splitfit_core.libraries import require
-from splitfit_core.results.learning_curve import LearningCurve, Point
 from splitfit_core.results.model import Progress
 from splitfit_core.results.network import NetworkResult
 from splitfit_core.results.result import Result
+from splitfit_core.results.shown.learning_curve import LearningCurve, Point
 from splitfit_state.folder import cause
 
 _TAGS = {

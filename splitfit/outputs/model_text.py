@@ -5,12 +5,12 @@ import textwrap
 from itertools import compress
 
 from splitfit_core.columns.coding import quoted
-from splitfit_core.results import wording
-from splitfit_core.results.estimates import INTERCEPT, estimates_of
 from splitfit_core.results.evaluation import EvaluationReport
 from splitfit_core.results.model import FitReport, ModelResult
 from splitfit_core.results.network import NetworkReport
 from splitfit_core.results.precision import PrecisionReport
+from splitfit_core.results.shown import wording
+from splitfit_core.results.shown.estimates import INTERCEPT, estimates_of
 from splitfit_core.results.summary import SummaryReport
 from splitfit_core.results.survival import SurvivalReport
 from splitfit_core.text import aligned, costs_by_column, counted, printable

@@ -3,8 +3,8 @@
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from splitfit_core.results.estimates import estimates_of
 from splitfit_core.results.model import ModelResult, PathReport
+from splitfit_core.results.shown.estimates import estimates_of
 
 _MOST_TERMS = 25
 

@@ -13,7 +13,7 @@ from splitfit.inputs.options import spec_of
 from splitfit_agent.linear.cox import concordance
 from splitfit_agent.linear.cox.risk_sets import RiskSets
 from splitfit_agent.tables.events import Times
-from splitfit_core.results.wording import formula_of
+from splitfit_core.results.shown.wording import formula_of
 from study.harness import agents_on, cut, on_agents, reference, table, write
 
 R = reference("hazards")

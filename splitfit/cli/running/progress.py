@@ -4,8 +4,8 @@ import time
 from collections.abc import Iterable
 
 from splitfit.cli.terminal import tell
-from splitfit_core.results.learning_curve import LearningCurve, Point
 from splitfit_core.results.model import Progress
+from splitfit_core.results.shown.learning_curve import LearningCurve, Point
 
 _ROUNDS_ALL_SHOWN = 50
 

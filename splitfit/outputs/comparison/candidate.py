@@ -8,7 +8,7 @@ from splitfit_core.columns.formulas import SITE
 from splitfit_core.language.expression import Expression
 from splitfit_core.language.variable import Variable
 from splitfit_core.results.model import Inference, ModelResult
-from splitfit_core.results.wording import formula_of
+from splitfit_core.results.shown.wording import formula_of
 
 
 @dataclass(frozen=True)

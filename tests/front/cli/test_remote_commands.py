@@ -26,7 +26,7 @@ WITHOUT_TORCH = (
 
 
 @pytest.fixture
-def command(splitfit, monkeypatch):
+def started(splitfit, monkeypatch):
     """Runs beside the test's event loop, and says at once whom it waits for."""
     monkeypatch.setattr(remote_fit, "_SECONDS_BEFORE_ABSENT", 0)
     monkeypatch.setattr(remote, "_REDIAL_SECONDS", 0.05)
@@ -63,13 +63,13 @@ async def held_job(federation):
     [((), 0), (("--max-rounds", 4), 3), (("--features", "u", "--positive", "7"), 2)],
 )
 @on_a_loop
-async def test_a_remote_fit_shows_and_exits_as_a_local_one(command, options, status):
+async def test_a_remote_fit_shows_and_exits_as_a_local_one(started, options, status):
     async with federated() as federation, federation.attending("a"):
         ann = await federation.analyst("ann")
-        here = await command(*FIT, *options, federation.file("a"), "--out", "here.json")
-        there = await command(*FIT, *options, "--state", ann, "--out", "there.json")
+        here = await started(*FIT, *options, federation.file("a"), "--out", "here.json")
+        there = await started(*FIT, *options, "--state", ann, "--out", "there.json")
         job = re.match(r"job (\w+) on 1 site\n", there.err)[1]
-        later = await command("result", job, "--state", ann)
+        later = await started("result", job, "--state", ann)
     assert (here.status, here.out) == (status, there.out)
     assert (there.status, later.status, later.out) == (status, status, here.out)
     assert re.sub(r"(job|round \d+ is) .*\n", "", there.err) == here.err
@@ -98,11 +98,11 @@ async def test_ctrl_c_leaves_the_job_running_and_no_step_needs_torch():
 
 @on_a_loop
 async def test_a_fit_rides_out_a_restart_of_the_coordinator_and_shows_each_round_once(
-    command, told, monkeypatch
+    started, told, monkeypatch
 ):
     monkeypatch.setattr(remote_fit, "_SECONDS_BEFORE_SLOW", 0)
     async with federated() as federation, federation.attending("a"):
-        fit = command(*FIT, "--l2", HELD.l2, "--state", await federation.analyst("ann"))
+        fit = started(*FIT, "--l2", HELD.l2, "--state", await federation.analyst("ann"))
         await until(lambda: f'round {HELD_ROUND} is waiting for "a"' in told)
         await federation.stop()
         await until(lambda: any("waiting for the coordinator" in line for line in told))
@@ -117,7 +117,7 @@ async def test_a_fit_rides_out_a_restart_of_the_coordinator_and_shows_each_round
 
 @on_a_loop
 async def test_with_every_agent_gone_a_job_names_them_and_fails_at_its_deadline(
-    command, told, monkeypatch
+    started, told, monkeypatch
 ):
     absent = f'round {HELD_ROUND} is waiting for "a", "b" (not connected)'
     waited = JobProtocol.waited
@@ -130,10 +130,10 @@ async def test_with_every_agent_gone_a_job_names_them_and_fails_at_its_deadline(
     async with federated() as federation:
         ann = await federation.analyst("ann")
         async with federation.attending("a", "b"):
-            fit = command(*FIT, "--l2", HELD.l2, "--state", ann, "--deadline", "0.2s")
+            fit = started(*FIT, "--l2", HELD.l2, "--state", ann, "--deadline", "0.2s")
             await held_job(federation)
         result = await fit
-        listing = await command("jobs", "--state", ann)
+        listing = await started("jobs", "--state", ann)
     assert result.status == 1
     assert absent in result.err
     assert re.search(r'error: the deadline passed.* 0\.2 s for "a", "b"', result.err)
@@ -141,19 +141,19 @@ async def test_with_every_agent_gone_a_job_names_them_and_fails_at_its_deadline(
 
 
 @on_a_loop
-async def test_min_sites_goes_on_without_an_absent_site_and_says_so(command):
+async def test_min_sites_goes_on_without_an_absent_site_and_says_so(started):
     async with federated() as federation, federation.attending("a", "unasked"):
         await federation.served.member("b")
         ann = await federation.analyst("ann")
         options = "--sites", "b,a", "--min-sites", 1, "--grace", "0.1s"
-        result = await command(*FIT, "--state", ann, *options)
+        result = await started(*FIT, "--state", ann, *options)
     assert result.status == 0
     assert 'note: The fit went on without "b"' in result.err
     assert '1 ("a")' in result.out
 
 
 @on_a_loop
-async def test_the_operator_sees_and_cancels_any_job_and_reads_the_folder_when_it_is_down(command):
+async def test_the_operator_sees_and_cancels_any_job_and_reads_the_folder_when_it_is_down(started):
     async with federated() as federation, federation.attending("a"):
         served, own = federation.served, ("--state", federation.state)
         for site in ("b", "c"):
@@ -162,26 +162,26 @@ async def test_the_operator_sees_and_cancels_any_job_and_reads_the_folder_when_i
         done = await federation.submit(QUICK, "a")
         await federation.model(done)
         bob = await federation.analyst("bob")
-        stuck = (await command(*FIT, "--state", bob, "--detach")).out.strip()
+        stuck = (await started(*FIT, "--state", bob, "--detach")).out.strip()
         await federation.reaches(stuck, waiting_for=("b",))
 
-        assert done not in (await command("jobs", "--state", bob)).out
-        listing = (await command("jobs", *own)).out
+        assert done not in (await started("jobs", "--state", bob)).out
+        listing = (await started("jobs", *own)).out
         assert re.search(rf'{done} +done.*\n{stuck} +waiting +1 +2 +bob .*for "b"', listing)
-        sites = (await command("sites", *own)).out
+        sites = (await started("sites", *own)).out
         key = served.identities["a"].fingerprint
         assert re.search(rf"\na +connected +{key}\nb +absent +\w+\nc +revoked", sites)
-        assert "no result yet" in (await command("result", stuck, *own)).err
-        assert (await command("cancel", done, "--state", bob)).status == 2
-        assert "already ended" in (await command("cancel", done, *own)).err
-        assert (await command("cancel", stuck, *own)).status == 0
-        assert "was cancelled" in (await command("result", stuck, "--state", bob, "--wait")).err
+        assert "no result yet" in (await started("result", stuck, *own)).err
+        assert (await started("cancel", done, "--state", bob)).status == 2
+        assert "already ended" in (await started("cancel", done, *own)).err
+        assert (await started("cancel", stuck, *own)).status == 0
+        assert "was cancelled" in (await started("result", stuck, "--state", bob, "--wait")).err
 
         reads = [("jobs",), ("result", done)]
-        before = [(await command(*read, *own)).out for read in reads]
+        before = [(await started(*read, *own)).out for read in reads]
         await federation.stop()
-        assert [(await command(*read, *own)).out for read in reads] == before
-        sites = await command("sites", *own)
+        assert [(await started(*read, *own)).out for read in reads] == before
+        sites = await started("sites", *own)
         assert (sites.status, "does not answer" in sites.err) == (0, True)
         assert re.search(r"\na +absent", sites.out)
 
@@ -222,12 +222,12 @@ async def test_a_connection_closes_quietly_on_watches_that_were_left_between_upd
 
 
 @on_a_loop
-async def test_an_absent_coordinator_is_named(command, monkeypatch):
+async def test_an_absent_coordinator_is_named(started, monkeypatch):
     monkeypatch.setattr(remote, "_PATIENCE_SECONDS", 0.1)
     async with federated() as federation:
         ann = await federation.analyst("ann")
         await federation.stop()
-        result = await command(*FIT, "--state", ann)
+        result = await started(*FIT, "--state", ann)
     assert result.status == 1
     assert f"cannot reach the coordinator at {federation.served.address}" in result.err
 

@@ -9,7 +9,7 @@ import pytest
 import splitfit
 from splitfit import InputError
 from splitfit.inputs.options import spec_of
-from splitfit_core.results.wording import formula_of
+from splitfit_core.results.shown.wording import formula_of
 from study.harness import cut, reference, table, write
 
 R = reference("mixed_uses")

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from functools import partial
 
 from splitfit_coordinator.web.pages.charts import Chart, Series, line_chart
-from splitfit_core.results.learning_curve import LearningCurve
 from splitfit_core.results.model import PathReport, Progress
+from splitfit_core.results.shown.learning_curve import LearningCurve
 
 _MOST_PATHS_DRAWN = 60
 # As many as the stylesheet has colours for.

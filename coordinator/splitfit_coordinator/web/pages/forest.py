@@ -4,9 +4,9 @@ import math
 from dataclasses import dataclass
 
 from splitfit_coordinator.web.pages.charts import Axis, drawable
-from splitfit_core.results import wording
 from splitfit_core.results.model import ModelResult
-from splitfit_core.results.model_table import RATIOS
+from splitfit_core.results.shown import wording
+from splitfit_core.results.shown.model_table import RATIOS
 
 _WIDEST = 100.0
 """One ratio beyond this, or its inverse, would squeeze the rest together."""

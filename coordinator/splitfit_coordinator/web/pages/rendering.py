@@ -8,7 +8,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from splitfit_coordinator.web.pages.charts import Axis, drawable
-from splitfit_core.results.estimates import Estimate
+from splitfit_core.results.shown.estimates import Estimate
 from splitfit_core.text import printable
 
 

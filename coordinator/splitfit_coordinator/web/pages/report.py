@@ -15,10 +15,10 @@ from splitfit_core.job.declaration import flag
 from splitfit_core.job.options import Group, Limit, Reference
 from splitfit_core.job.spec import FitSpec
 from splitfit_core.job.training import Training
-from splitfit_core.results import wording
-from splitfit_core.results.learning_curve import LearningCurve
 from splitfit_core.results.model import ModelResult
 from splitfit_core.results.network import NetworkResult
+from splitfit_core.results.shown import wording
+from splitfit_core.results.shown.learning_curve import LearningCurve
 from splitfit_core.results.survival import Survival
 from splitfit_core.text import costs_by_column
 

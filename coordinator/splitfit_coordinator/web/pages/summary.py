@@ -6,12 +6,12 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from splitfit_core.results.clearing import ClearingResult
-from splitfit_core.results.estimates import Estimate, estimates_of
 from splitfit_core.results.model import FleetReport, ModelResult
 from splitfit_core.results.network import HeldOut, NetworkResult
 from splitfit_core.results.precision import Precision
 from splitfit_core.results.protection import NetworkPrivacy
 from splitfit_core.results.result import Result, kind_of
+from splitfit_core.results.shown.estimates import Estimate, estimates_of
 from splitfit_core.results.solution import SolutionResult
 
 MOST_ESTIMATES = 200

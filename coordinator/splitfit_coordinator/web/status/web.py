@@ -15,7 +15,7 @@ from splitfit_coordinator.web.status import metrics
 from splitfit_coordinator.web.status.access import Access
 from splitfit_coordinator.web.status.views import JobDetail, Views
 from splitfit_core.errors import InputError, SplitfitError
-from splitfit_core.results.learning_curve import LearningCurve
+from splitfit_core.results.shown.learning_curve import LearningCurve
 from splitfit_state.folder import cause
 
 log = logging.getLogger(__name__)

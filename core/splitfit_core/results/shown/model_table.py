@@ -9,8 +9,8 @@ from msgspec import Struct
 
 from splitfit_core.columns import terms
 from splitfit_core.language import spelling
-from splitfit_core.results.estimates import INTERCEPT
 from splitfit_core.results.model import OVERALL, Inference, JointTest, ModelResult, Term
+from splitfit_core.results.shown.estimates import INTERCEPT
 
 RATIOS = {
     "logistic": "odds ratio",

@@ -11,7 +11,7 @@ from splitfit_core.columns.coding import is_number, quoted
 from splitfit_core.job.spec import FitSpec
 from splitfit_core.language import spelling
 from splitfit_core.results.model import Inference, ModelResult
-from splitfit_core.results.model_table import RATIOS, OfATerm, Row, rows_of
+from splitfit_core.results.shown.model_table import RATIOS, OfATerm, Row, rows_of
 
 MOST_COLUMNS_SHOWN = 200
 
