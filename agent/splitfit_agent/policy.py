@@ -8,6 +8,7 @@ import msgspec
 from msgspec import Meta, Struct
 
 from splitfit_core.columns.coding import MOST_LEVELS_UNASKED, Coding, folded, quoted
+from splitfit_core.columns.events import keeps_order
 from splitfit_core.columns.formulas import SITE
 from splitfit_core.errors import InputError
 from splitfit_core.fleet.sweeps import FEWEST_DEVICES, Sweep
@@ -57,6 +58,7 @@ class Policy(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     allow_filters: bool = True
     allow_formulas: bool = True
     allow_site_effects: bool = True
+    allow_computed_times: bool = False
     allow_unmasked: bool = False
     allow_shrinking: bool = False
     allow_leave_one_out: bool = False
@@ -181,6 +183,10 @@ class Policy(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
             raise PolicyError.of("allow_filters", "--where and --by choose among its rows")
         if spec.formula and not self.allow_formulas:
             raise PolicyError.of("allow_formulas", "list the columns with --features instead")
+        reorders = spec.event and spec.formula and not keeps_order(spec.formula.response)
+        if reorders and not self.allow_computed_times:
+            reason = "this time could move one person past others; give a column, in any unit"
+            raise PolicyError.of("allow_computed_times", reason)
         if spec.site_effects and not self.allow_site_effects:
             raise PolicyError.of("allow_site_effects", "--site-effects shows this site's mean")
         if spec.path is not None and spec.path.by_site and not self.allow_leave_one_out:
@@ -228,6 +234,7 @@ ONE_OWNER = Policy(
     min_level_rows=1,
     max_levels=None,
     min_sites=1,
+    allow_computed_times=True,
     allow_unmasked=True,
     allow_shrinking=True,
     allow_leave_one_out=True,

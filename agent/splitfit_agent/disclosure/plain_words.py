@@ -89,6 +89,10 @@ KEYS: dict[str, Sentence] = {
         "its sum of each column.",
         "--site-effects is refused, as is a random intercept with under 10 groups at this site.",
     ),
+    "allow_computed_times": _either(
+        "Surv() may compute any time, so two jobs can differ by one person's row.",
+        "The time in Surv() is a column in some unit, or the log1p or square root of that.",
+    ),
     "allow_unmasked": _either(
         "A job may ask for replies with no mask, and the coordinator then reads this site's own.",
         "Every reply is masked, so the coordinator reads only the sum.",

@@ -68,6 +68,7 @@ _MOMENTS = SiteStep(
     "..setup.moments:answer",
     _ROW_COUNTS
     | classed(COUNTS, "class_weights", "clusters", "cluster_cells", "events", "event_cells")
+    | classed(COUNTS, "at_risk_spreads", "at_risk_levels")
     | classed(COUNTS, "timing_spreads", "timing_levels", "timing_refused")
     | classed(MOMENTS, "total_weight", "offset", "sums", "squares", "log_distances")
     | {"timing_loads": MOMENTS},
@@ -238,7 +239,8 @@ _EVALUATION = {
     "score_checks": SiteStep(
         ".evaluation.checks:weigh_rows",
         classed(MOMENTS, "loads", "doubt")
-        | classed(COUNTS, "slopes", "rows", "events", "event_cells"),
+        | classed(COUNTS, "slopes", "rows", "events", "event_cells")
+        | classed(COUNTS, "at_risk_spreads", "at_risk_levels"),
     ),
     "score_totals": SiteStep(
         ".evaluation.steps:sum_scores",

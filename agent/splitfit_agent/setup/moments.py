@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from splitfit_agent.setup import clusters, events, left_out
-from splitfit_agent.setup.events import timing
+from splitfit_agent.setup.events import at_risk, timing
 from splitfit_agent.setup.workspace import Workspace
 from splitfit_agent.tables.sparse_table import Matrix, mostly_full
 from splitfit_core.arrays import Array, Arrays
@@ -50,6 +50,7 @@ def answer(workspace: Workspace, request: Request, state: Arrays) -> tuple[Array
         values |= clusters.counts(rows, workspace.spec, coding)
     if "events" in request.query.reply:
         values |= events.counts(rows, workspace.spec, coding)
+        values |= at_risk.counts(rows, coding, request.query.reply)
     if "timing_loads" in request.query.reply:
         values |= timing.counts(rows, coding, workspace.policy, request.query.reply)
     if "log_distances" in request.query.reply:

@@ -8,7 +8,7 @@ from splitfit_core.arrays import Arrays
 from splitfit_core.columns import spellings
 from splitfit_core.columns.clearance import rests_on_few_rows
 from splitfit_core.columns.coding import Coding, Description, in_order, is_number, quoted
-from splitfit_core.columns.events import CELLS, exposure
+from splitfit_core.columns.events import CELLS, exposure, few_at_risk
 from splitfit_core.columns.formulas import joint_cells
 from splitfit_core.errors import InputError
 from splitfit_core.job.spec import FitSpec
@@ -61,6 +61,20 @@ def fields(spec: FitSpec, coding: Coding) -> list[Field]:
     return [fixed512("events"), cells] if spec.event else []
 
 
+def at_risk_fields(spec: FitSpec, coding: Coding) -> list[Field]:
+    """The cells of the rows in some risk set. With a shared baseline every row is in one."""
+    if not spec.event or spec.time_step is not None:
+        return []
+    return [
+        spreads_field("at_risk_spreads", coding.numbers),
+        counts_field("at_risk_levels", _levels(coding)),
+    ]
+
+
+def _levels(coding: Coding) -> int:
+    return sum(len(each.levels) for each in coding.features) + joint_cells(coding)
+
+
 def counted(spec: FitSpec, coding: Coding, sums: Arrays) -> int:
     """0 without --event."""
     if not spec.event:
@@ -69,6 +83,10 @@ def counted(spec: FitSpec, coding: Coding, sums: Arrays) -> int:
     cells = sums["event_cells"].tolist()
     if reason := exposure(spec.event, coding, cells, int(sums["rows"]), limit):
         raise refusal(reason)
+    if (levels := sums.get("at_risk_levels")) is not None:
+        rare = [*is_rare(sums["at_risk_spreads"], limit), *((levels > 0) & (levels < limit))]
+        if reason := few_at_risk(coding, rare, limit):
+            raise refusal(reason)
     if not sums["events"]:
         hint = "" if spec.positive else "; if another value means the event, give --positive"
         raise InputError(
@@ -87,10 +105,9 @@ def timing_fields(spec: FitSpec, coding: Coding) -> list[Field]:
     """The cells of the events alone. Without a limit on cells, sites send zeros."""
     if not hazards.is_tested(spec, coding):
         return []
-    levels = sum(len(each.levels) for each in coding.features) + joint_cells(coding)
     return [
         spreads_field("timing_spreads", coding.numbers + 1),
-        counts_field("timing_levels", levels),
+        counts_field("timing_levels", _levels(coding)),
         fixed512("timing_loads", 2, 2),
         counts_field("timing_refused"),
     ]

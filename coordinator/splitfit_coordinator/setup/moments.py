@@ -39,6 +39,7 @@ def query(spec: FitSpec, coding: Coding, revision: int) -> Query:
         *ordered_classes.fields(spec, coding),
         *clusters.fields(spec),
         *events.fields(spec, coding),
+        *events.at_risk_fields(spec, coding),
         *events.timing_fields(spec, coding),
     )
     return Query("moments", coding, {}, Layout(fields))

@@ -20,6 +20,7 @@ from splitfit_agent.linear.backend import quiet
 from splitfit_agent.methods.evaluation.predictor import Predictor
 from splitfit_agent.policy import PolicyError
 from splitfit_agent.setup import events
+from splitfit_agent.setup.events import at_risk
 from splitfit_agent.setup.formulas import cells as formula_cells
 from splitfit_core.arrays import Array, Arrays
 from splitfit_core.columns.clearance import rests_on_few_rows
@@ -89,6 +90,7 @@ def weigh_rows(workspace: "Workspace", request: Request, state: Arrays) -> tuple
     if (spec := workspace.spec).event:
         rows = workspace.rows()
         counts = {"rows": np.array(len(rows.y)), **events.counts(rows, spec, workspace.coding)}
+        counts |= at_risk.counts(rows, workspace.coding, request.query.reply)
     return {}, {
         **counts,
         "loads": loads,

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from splitfit_agent.disclosure.cells import rows_in_cells, sent_counts
 from splitfit_agent.linear.cox.risk_sets import RiskSets
 from splitfit_agent.policy import Policy, PolicyError
+from splitfit_agent.setup.events import at_risk
 from splitfit_agent.setup.rows import Rows
 from splitfit_agent.tables.events import event_kinds
 from splitfit_core.arrays import Arrays
@@ -30,7 +31,10 @@ def check(rows: Rows, spec: FitSpec, coding: Coding, policy: Policy) -> None:
     pooled = coding.clearance is not None and coding.clearance.limit >= limit
     if limit == 1 or (pooled and policy.allow_locally_rare) or not rows.y.any():
         return
-    if reason := exposure(spec.event, coding, _cells(rows, spec, coding), len(rows.y), limit):
+    reason = exposure(spec.event, coding, _cells(rows, spec, coding), len(rows.y), limit)
+    if not reason and spec.time_step is None:
+        reason = at_risk.exposure(rows, limit)
+    if reason:
         raise PolicyError.of("allow_locally_rare" if pooled else "min_level_rows", reason)
 
 

@@ -6,14 +6,13 @@ the pooled counts, and withholds the test.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
 from splitfit_agent.disclosure.cells import Spread, sent_counts, sent_spreads, weight_sums
 from splitfit_agent.linear.cox.risk_sets import RiskSets
 from splitfit_agent.policy import Policy, PolicyError
-from splitfit_agent.setup.formulas import cells as formula_cells
+from splitfit_agent.setup.events.at_risk import cells_among, level_counts
 from splitfit_agent.setup.rows import Rows
 from splitfit_core.arrays import Array, Arrays
 from splitfit_core.columns.clearance import rests_on_few_rows
@@ -58,17 +57,13 @@ def _is_exposed(rows: Rows, limit: int) -> bool:
 
 def _among_events(rows: Rows, limit: int) -> tuple[list[Spread], list[int], Array]:
     """The cells of the events that are in the sums, and how much each one's time counts."""
-    assert rows.cells is not None
     assert rows.times is not None
     counted = RiskSets(rows.times, rows.y > 0).compared() & (rows.y > 0)
-    kept, weights = rows.kept.copy(), rows.cells.weights
-    kept[rows.kept] = counted
-    cells = replace(rows.cells, kept=kept, weights=None if weights is None else weights[counted])
-    levels = [n for each in cells.coding.features if each.levels for n in cells.of_levels(each)]
+    cells = cells_among(rows, counted)
     times, scale = rows.times.exit[counted], rows.weights[counted]
     squares = (np.square(scale * (times - origin)) for origin in (0, np.median(rows.times.exit)))
     return (
         [*cells.of_numbers(limit), cells.of_roles(limit)[0]],
-        levels + formula_cells.counts(cells, limit),
+        level_counts(cells, limit),
         np.array([weight_sums(each[each > 0]) for each in squares]),
     )

@@ -62,6 +62,7 @@ def rows_query(spec: FitSpec, coding: Coding, equations: int) -> Query:
     fields = fixed512("loads", loads, 2), fixed512("doubt"), cells.spreads_field("slopes", 1)
     limit = np.array(float(coding.clearance.limit))
     of_events = [fixed512("rows"), *events.fields(spec, coding)] if spec.event else []
+    of_events += events.at_risk_fields(spec, coding)
     return Query("score_checks", coding, {"limit": limit}, Layout((*fields, *of_events)))
 
 
