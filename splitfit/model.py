@@ -91,7 +91,10 @@ class Model:
             warnings.warn(warning, stacklevel=2)
         found = prediction.predict(self._record, table, site, site_column)
         if time is not None:
-            return prediction.risks(self._record, found.linear, time)
+            risks = prediction.risks(self._record, found.linear, time)
+            if warning := prediction.falls_short(self._record, time):
+                warnings.warn(warning, stacklevel=2)
+            return risks
         return found.linear if linear else found.mean
 
     def summary(self) -> str:

@@ -85,13 +85,19 @@ def _shown(model: ModelResult) -> tuple[list[tuple[str, float]], str]:
     return largest, f"{note}; the {_LARGEST_SHOWN} largest are shown, and --out saves them all."
 
 
+def _no_gap(model: ModelResult) -> str:
+    if model.options.random_intercept:
+        return "none, as the likelihood need not be convex in the variance"
+    return "none, as a shared baseline has no certificate" if model.baseline_hazard else "none"
+
+
 def _summary(model: ModelResult) -> str:
     fit, scope = model.fit, "" if model.theta is None else " at this theta"
     rows = [
         *([("formula", wording.formula_of(model.options))] if model.options.formula else []),
         ("status", fit.status),
         ("objective", "none" if fit.objective is None else f"{fit.objective:#.12g}"),
-        ("gap", "none" if fit.gap is None else f"{fit.gap:.2e}{scope}"),
+        ("gap", _no_gap(model) if fit.gap is None else f"{fit.gap:.2e}{scope}"),
         ("sweeps" if fit.fleet else "rounds", str(fit.rounds)),
         ("rows", str(fit.rows)),
         ("rows left out", "not released" if fit.rows_left_out is None else str(fit.rows_left_out)),

@@ -1,5 +1,7 @@
 """A model applied to the rows of a table."""
 
+import math
+from bisect import bisect_right
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -86,6 +88,19 @@ def risks(model: ModelResult, linear: Array, time: float) -> Array:
     with np.errstate(over="ignore", divide="ignore"):
         hazards = np.exp(np.log(baseline.at(time)) + linear - baseline.predictor)
     return np.asarray(-np.expm1(-hazards))
+
+
+def falls_short(model: ModelResult, time: float) -> str:
+    """A warning, if `risks` are by an earlier time. Merged steps can be months wide."""
+    assert model.baseline_hazard is not None
+    ends = (0.0, *model.baseline_hazard.times)
+    place = bisect_right(ends, time)
+    if math.isclose(ends[place - 1], time):
+        return ""
+    return (
+        f"These are the risks by the time {ends[place - 1]:g}, and may be too low for {time:g}: "
+        f"the baseline hazard's next step ends at {ends[place]:g}."
+    )
 
 
 def meaning(model: ModelResult) -> str:

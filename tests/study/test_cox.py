@@ -115,3 +115,8 @@ def test_a_site_may_insist_on_its_own_count_of_events(tmp_path):
         with pytest.raises(SplitfitError, match=r'"allow_locally_rare": .*under 3'):
             agents.fit("time", loss="cox", event="thin", features=["age"])
         assert_is_coxph(agents.fit("time", **USUAL), "plain")
+
+
+def test_curves_by_a_number_with_many_values_say_what_to_do(colon):
+    with pytest.raises(SplitfitError, match="give --by a column with fewer levels"):
+        splitfit.survival(colon.connection, "time", event="status", by="age", time_step=90)

@@ -288,14 +288,19 @@ def test_a_shared_baseline_gives_rs_risks_and_tests(command, tmp_path):
         for terms in ("age", "age + rx")
     )
     assert splitfit.compare(small, large)["statistic"][1] == pytest.approx(R["shared"]["statistic"])
-    assert large.predict(COLON.head(3), time=1100) == pytest.approx(R["shared"]["risks"])
+    assert large.predict(COLON.head(3), time=1095) == pytest.approx(R["shared"]["risks"])
+    with pytest.warns(UserWarning, match="by the time 1095, and may be too low for 1400"):
+        assert large.predict(COLON.head(3), time=1400) == pytest.approx(R["shared"]["risks"])
     assert not large.predict(COLON.head(3), time=0).any()
     assert "shared, in steps of 365" in large.summary()
+    assert "a shared baseline has no certificate" in large.summary()
 
     large.save(tmp_path / "model.json")
     line = "predict", tmp_path / "model.json", write({"new": COLON.head(3)}, tmp_path)["new"]
     printed = pd.read_csv(io.StringIO(command(*line, "--time", "1100").out))
     assert printed.prediction.to_list() == pytest.approx(R["shared"]["risks"])
+    assert "by the time 0, and may be too low for 30" in command(*line, "--time", "30").err
+    assert not command(*line, "--time", "365").err
     assert "ends at the time" in command(*line, "--time", "9000").err
     with pytest.warns(UserWarning, match="shared baseline is not scored"):
         assert splitfit.evaluate(large, cut(COLON)).events == COLON.status.sum()

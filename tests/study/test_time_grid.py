@@ -57,6 +57,7 @@ def assert_as_r(model, expected):
     assert found.likelihood_ratio.statistic == pytest.approx(expected["likelihood_ratio"])
     assert (found.events, model.fit.status) == (expected["events"], "converged")
     assert model.fit.rounds <= 25
+    assert not any("gap" in each for each in model.fit.warnings)
 
 
 def test_curves_and_the_log_rank_test_match_r():

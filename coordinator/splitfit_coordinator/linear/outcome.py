@@ -46,8 +46,8 @@ class Outcome(Struct, frozen=True):
     baseline_hazard: model.BaselineHazard | None = None
     path: model.PathReport | None = None
     warnings: tuple[str, ...] = ()
-    why: str = ""
-    """Why it stopped, where the usual words for its status would be wrong."""
+    why: str | None = ""
+    """Why it stopped, where the usual words for its status would be wrong. None if all is well."""
 
 
 def model_of(outcome: Outcome, sites: tuple[str, ...], history: Sequence[Progress]) -> ModelResult:
@@ -132,6 +132,6 @@ def _warnings(outcome: Outcome) -> Iterator[str]:
         )
     if problem.events and len(censored := problem.coding.negative) > 1:
         yield f'These values of "{problem.spec.event}" count as censored: {quoted(censored)}.'
-    if outcome.status != "optimal":
+    if outcome.status != "optimal" and outcome.why is not None:
         yield outcome.why or WHY_IT_STOPPED[outcome.status]
     yield from outcome.warnings

@@ -50,9 +50,11 @@ def _agreed(spec: FitSpec, descriptions: Mapping[str, Description], withholding:
     features = design.shaped(spec, features, counted=counted)
     nameless = [each.name for each in features if each.levels == (coding.NO_BASELINE,)]
     if nameless and not counted:
+        curves = spec.by and spec.event
+        instead = "give --by a column with fewer levels" if curves else "leave it out with --drop"
         raise InputError(
             f'no site\'s policy lets it name a level of column "{nameless[0]}", whose values are '
-            'rare or like IDs; leave it out with --drop, or have a site list it in "categories".'
+            f'rare or like IDs; {instead}, or have a site list it in "categories".'
         )
     if not spec.intercept and spec.formula is None:
         features = coding.spanning_a_constant(features)

@@ -90,6 +90,8 @@ def predict(
             tell(f"warning: No prediction for {counted(rows, 'row')} with {cause}.")
     if time is None and (note := prediction.meaning(model)):
         tell(f"note: {note}")
+    if time is not None and (warning := prediction.falls_short(model, time)):
+        tell(f"warning: {warning}")
 
     names = [f"probability={printable(name)}" for name in model.coding.classes] or ["prediction"]
     numbers = dict(zip(names, means.reshape(len(table), len(names)).T, strict=True))

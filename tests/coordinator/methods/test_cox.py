@@ -151,6 +151,7 @@ def test_an_infinite_estimate_is_named(kind, seed):
     assert (model.fit.status, model.fit.gap, model.inference) == ("separable", None, None)
     warning = model.fit.warnings[0]
     assert '"cause"' in warning
+    assert "no intervals, as an estimate is infinite" in model.summary()
     assert kind == "ordered" or 'infinite for "cause":' in warning
 
 

@@ -54,6 +54,13 @@ def seizures(change=lambda rows: rows, **options):
     return splitfit.fit(cut(change(table("epil")), "subject"), "y", **usual | options)
 
 
+def test_having_no_gap_is_no_cause_for_a_warning():
+    model = seizures(loss="poisson", device="numpy")
+    assert model.fit.status == "converged"
+    assert not any("gap" in each for each in model.fit.warnings)
+    assert "need not be convex in the variance" in model.summary()
+
+
 @pytest.mark.parametrize("case", CASES)
 def test_masked_agents_match_lme4(case, request):
     agents, formula, options = CASES[case]

@@ -17,8 +17,8 @@ from splitfit_core.results.model import Inference, Status
 _FEW_GROUPS = 5
 # Past this, a small group of like outcomes has an integrand too lopsided for 25 points.
 _ROUGH_SD = 5.0
-_WHY: dict[Status, str] = {
-    "converged": "The likelihood need not be convex in the variance, so the fit has no gap.",
+_WHY: dict[Status, str | None] = {
+    "converged": None,
     "stalled": (
         "Rounding keeps the fit from its tolerance. Columns may be nearly collinear; drop one, or "
         "loosen --tol."

@@ -208,12 +208,12 @@ class SharedBaseline(Struct, tag=True):
             baseline_hazard=baseline,
         )
 
-    def _why(self, status: Status) -> str:
+    def _why(self, status: Status) -> str | None:
         if status == "separable":
             assert self.direction is not None
             return infinite.named(self.problem, self.direction)
         if status == "converged":
-            return "Newton's steps have converged. A shared baseline has no certificate of its gap."
+            return None
         if (self.problem.spec.max_rounds or MOST_ROUNDS) < MOST_ROUNDS:
             return ""
         return (

@@ -120,7 +120,9 @@ def _notes(model: ModelResult) -> Iterator[str]:
         )
     if any(each.basis for each in coding.features):
         yield "A spline's or polynomial's columns mean little singly; judge the term as a whole."
-    if model.inference is None:
+    if model.inference is None and model.fit.status == "separable":
+        yield "This fit has no intervals, as an estimate is infinite. Its figure means nothing."
+    elif model.inference is None:
         yield "This fit has no intervals. A penalised, constrained or private fit never does."
 
 
