@@ -52,7 +52,8 @@ for _command in (
     *(predict.predict, evaluate.evaluate, compare.compare, report.report),
     *(inspect.inspect, summaries.describe, policy.policy, audit.audit),
     *(coordinator.coordinator, members.invite, agent.agent, members.login),
-    *(jobs.jobs, jobs.result, jobs.cancel, publish.publish, jobs.sites, members.revoke),
+    *(jobs.jobs, jobs.result, jobs.cancel, jobs.delete, publish.publish, jobs.sites),
+    members.revoke,
 ):
     if _full or _command in _A_SITES_COMMANDS:
         app.command(cls=ListingCommand)(with_groups(_command))

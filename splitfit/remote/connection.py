@@ -132,6 +132,11 @@ class Connection:
         status = self._query(lambda stub: stub.Cancel(request, timeout=_CALL_SECONDS))
         return from_message(status, JobStatus)
 
+    def delete(self, job: str) -> None:
+        """Delete a job that has ended, with its result, as `splitfit delete` does."""
+        # No time limit suits every size of store.
+        self._query(lambda stub: stub.Delete(wire.JobRequest(job=job)))
+
     def status(self, job: str) -> JobStatus:
         async def call(stub: "JobsAsyncStub") -> JobStatus:
             status = await stub.GetJob(wire.JobRequest(job=job), timeout=_CALL_SECONDS)

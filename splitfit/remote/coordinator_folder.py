@@ -81,7 +81,9 @@ def status(folder: Path, job: str) -> JobStatus:
 def result(folder: Path, job: str) -> list[tuple[str, bytes]]:
     with _store(folder) as store:
         parts = (store.result_part(job, number) for number in count())
-        return list(filter(None, takewhile(bool, parts)))
+        read = list(filter(None, takewhile(bool, parts)))
+        store.status(job)  # A result that was deleted meanwhile has been cut short.
+        return read
 
 
 @contextmanager

@@ -25,8 +25,11 @@ class StorageError(SplitfitError):
 class Database:
     """Threads may share one, and other processes may open the same file."""
 
-    def __init__(self, path: Path, migrations: Sequence[Migration]) -> None:
-        """The schema's version is the count of `migrations`. Append to them, and edit none."""
+    def __init__(self, path: Path, migrations: Sequence[Migration], shrinks: bool = False) -> None:
+        """The schema's version is the count of `migrations`. Append to them, and edit none.
+
+        A new file that `shrinks` is laid out so that `shrink` never has to rewrite it.
+        """
         self.path = path
         self._lock, self._closed = threading.RLock(), False
         with self._explaining():
@@ -38,7 +41,7 @@ class Database:
                 path, _BUSY_SECONDS, isolation_level=None, check_same_thread=False
             )
         try:
-            self._prepare(migrations)
+            self._prepare(migrations, shrinks)
         except BaseException:
             self.close()
             raise
@@ -68,13 +71,25 @@ class Database:
             finally:
                 self._connection.execute(f"PRAGMA busy_timeout = {1000 * _BUSY_SECONDS}")
 
+    def shrink(self) -> None:
+        """Give free pages back to the system. A file not laid out for that is rewritten, once."""
+        with self._lock, self._explaining():
+            if self._connection.execute("PRAGMA auto_vacuum").fetchone() == (0,):
+                self._connection.executescript("PRAGMA auto_vacuum = INCREMENTAL; VACUUM")
+            else:
+                # `execute` would stop after the first page.
+                self._connection.executescript("PRAGMA incremental_vacuum")
+        self.empty_log()
+
     def close(self) -> None:
         with self._lock:
             self._closed = True
             self._connection.close()
 
-    def _prepare(self, migrations: Sequence[Migration]) -> None:
+    def _prepare(self, migrations: Sequence[Migration], shrinks: bool) -> None:
         with self._explaining():
+            if shrinks and self._connection.execute("PRAGMA page_count").fetchone() == (0,):
+                self._connection.execute("PRAGMA auto_vacuum = INCREMENTAL")
             # Only macOS has it, where a plain sync leaves the data in the drive's cache.
             self._connection.execute("PRAGMA fullfsync = ON")
             self._connection.execute("PRAGMA journal_mode = WAL")

@@ -42,9 +42,16 @@ class Coordinator:
 
 @asynccontextmanager
 async def running_coordinator(
-    folder: Path, listen: str, advertise: str | None = None, http: Access | None = None
+    folder: Path,
+    listen: str,
+    advertise: str | None = None,
+    http: Access | None = None,
+    keep_jobs: float | None = None,
 ) -> AsyncIterator[Coordinator]:
-    """It serves until the block ends. Jobs that are open then go on at its next start."""
+    """It serves until the block ends. Jobs that are open then go on at its next start.
+
+    A job is deleted `keep_jobs` seconds after its end, or by default never.
+    """
     host, port = split_address(listen)
     if advertise is None and _is_wildcard(host):
         raise InputError(
@@ -74,6 +81,8 @@ async def running_coordinator(
         await jobs.resume()
         port = await server.start(listen, advertise)
         log.info("listening on %s:%d, and tokens carry %s", host, port, authority.address)
+        if keep_jobs is not None:
+            await running.enter_async_context(jobs.retention.keeping_for(keep_jobs))
         if earlier_address not in (None, authority.address) and authority.members():
             log.warning(
                 "earlier tokens carried %s; if that no longer leads here, their members need "

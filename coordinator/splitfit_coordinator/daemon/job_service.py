@@ -97,6 +97,11 @@ class _JobService(JobsServicer):
         async with self._answering(request, context) as caller:
             return to_message(await self._jobs.cancel(request.job, caller.scope), wire.JobStatus)
 
+    async def Delete(self, request: wire.JobRequest, context: AnyContext) -> wire.Deleted:
+        async with self._answering(request, context) as caller:
+            await self._jobs.retention.delete(request.job, caller.scope, caller.name)
+            return wire.Deleted()
+
     async def ListJobs(
         self, request: wire.ListJobsRequest, context: AnyContext
     ) -> AsyncIterator[wire.JobStatus]:

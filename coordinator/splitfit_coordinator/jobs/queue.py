@@ -14,6 +14,7 @@ from typing import TypeVar
 from msgspec.structs import asdict, replace
 
 from splitfit_coordinator.jobs.fleet_jobs import FleetJobs
+from splitfit_coordinator.jobs.retention import Retention
 from splitfit_coordinator.jobs.store import JobEnd, Store
 from splitfit_coordinator.protocol.hub import Hub
 from splitfit_coordinator.protocol.job_state import JobState
@@ -74,6 +75,7 @@ class Jobs:
         self._store = Store(folder)
         self._hub, self._on_fleets = hub, on_fleets
         self._disk = ThreadPoolExecutor(1, "job store")
+        self.retention = Retention(self._store, self._disk)
         self._open: dict[str, _OpenJob] = {}
         # Endings that the disk has yet to take.
         self._unwritten: dict[str, JobEnd] = {}
@@ -167,6 +169,7 @@ class Jobs:
         while (part := await self._stored(self._store.result_part, job, number)) is not None:
             yield part
             number += 1
+        await self.status(job, owner)  # A result that was deleted meanwhile has been cut short.
 
     async def _admit(self, state: JobState, key: str, owner: str, start: bytes) -> str:
         if len(state.sites) > MAX_SITES_IN_JOB:

@@ -73,6 +73,12 @@ _MIGRATIONS: list[Migration] = [
             job TEXT NOT NULL, part INTEGER NOT NULL, data BLOB NOT NULL, PRIMARY KEY (job, part)
         )"""
     ],
+    [
+        # Sites and keepers remember a job by its ID, and a late submission still has its key.
+        """CREATE TABLE deleted (
+            id TEXT PRIMARY KEY, owner TEXT NOT NULL, key TEXT NOT NULL, UNIQUE (owner, key)
+        ) WITHOUT ROWID"""
+    ],
 ]
 
 _STATUS = """SELECT id, analyst, title, ending, submitted, round, json_array_length(sites), notes,
@@ -92,7 +98,7 @@ class Store:
     """Where a call takes an `owner`, it sees only that one's jobs, or all of them for None."""
 
     def __init__(self, folder: Path) -> None:
-        self._database = Database(folder / FILE_NAME, _MIGRATIONS)
+        self._database = Database(folder / FILE_NAME, _MIGRATIONS, shrinks=True)
         self._checkpoints = checkpoints.Checkpoints(self._database)
 
     def close(self) -> None:
@@ -107,6 +113,8 @@ class Store:
         whose = state.id, state.analyst, owner or state.analyst, key
         terms = title, msgspec.json.encode(spec).decode(), state.deadline, state.grace
         with self._database.transaction() as connection:
+            if self._was_deleted(state.id, None):
+                raise SplitfitError(f"the ID {state.id} was a deleted job's; submit the job again.")
             connection.execute(
                 "INSERT INTO jobs (id, analyst, owner, key, title, spec, deadline, grace, "
                 "submitted, sites) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
@@ -142,7 +150,33 @@ class Store:
             self._end(connection, job, how)
         self._checkpoints.sweep()
 
+    def delete(self, job: str, owner: str | None = None) -> bool:
+        """All but its ID and key. False if that was done before. `shrink` frees the space."""
+        with self._database.transaction() as connection:
+            if self._was_deleted(job, owner):
+                return False
+            if not self.status(job, owner).ended:
+                raise SplitfitError(
+                    f"job {job} is still open; wait for its end, or `splitfit cancel {job}` first."
+                )
+            for table in ("history", "results"):
+                connection.execute(f"DELETE FROM {table} WHERE job = ?", (job,))
+            remember = "INSERT INTO deleted SELECT id, owner, key FROM jobs WHERE id = ?"
+            connection.execute(remember, (job,))
+            connection.execute("DELETE FROM jobs WHERE id = ?", (job,))
+        return True
+
+    def ended_before(self, moment: float) -> list[str]:
+        query = "SELECT id FROM jobs WHERE ended < ? ORDER BY number"
+        return [job for (job,) in self._database.select(query, (moment,))]
+
+    def shrink(self) -> None:
+        self._database.shrink()
+
     def submitted_under(self, owner: str, key: str, spec: FitSpec) -> str | None:
+        gone = "SELECT id FROM deleted WHERE owner = ? AND key = ?"
+        for (job,) in self._database.select(gone, (owner, key)):
+            raise InputError(f"this key was used for job {job}, which was deleted; use a new key.")
         query = "SELECT id, spec FROM jobs WHERE owner = ? AND key = ?"
         for job, stored in self._database.select(query, (owner, key)):
             if msgspec.json.decode(stored, type=FitSpec) != spec:
@@ -154,6 +188,8 @@ class Store:
         """The store knows nothing of turns or sites, so every open job is "queued" here."""
         query = f"{_STATUS} WHERE id = :job AND {_VISIBLE}"
         if not (rows := self._database.select(query, {"job": job, "owner": owner})):
+            if self._was_deleted(job, owner):
+                raise InputError(f"job {job} has ended and was deleted.")
             raise InputError(f'there is no job "{job[:80]}"; `splitfit jobs` lists them.')
         return _status(rows[0])
 
@@ -205,6 +241,10 @@ class Store:
         note = f"The checkpoint of round {round} could not be read, so the fit began again."
         # Sites may have answered the stored round, and they never go back.
         return replace(state, round=round + 1, notes=(*json.loads(notes), note))
+
+    def _was_deleted(self, job: str, owner: str | None) -> bool:
+        query = f"SELECT 1 FROM deleted WHERE id = :job AND {_VISIBLE}"
+        return bool(self._database.select(query, {"job": job, "owner": owner}))
 
     def _keep_checkpoint(self, state: JobState) -> None:
         runs = list(to_runs(state))

@@ -25,7 +25,7 @@ _sym_db = _symbol_database.Default()
 from splitfit_proto.messages import structs_pb2 as splitfit__proto_dot_structs__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x19splitfit_proto/jobs.proto\x12\x0bsplitfit.v1\x1a\x1csplitfit_proto/structs.proto\"\x9a\x01\n\rSubmitRequest\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05sites\x18\x02 \x03(\t\x12\x15\n\x08\x64\x65\x61\x64line\x18\x03 \x01(\x01H\x01\x88\x01\x01\x12\x12\n\x05grace\x18\x04 \x01(\x01H\x02\x88\x01\x01\x12#\n\x03\x66it\x18\x05 \x01(\x0b\x32\x14.splitfit.v1.FitSpecH\x00\x42\x06\n\x04workB\x0b\n\t_deadlineB\x08\n\x06_grace\"J\n\nSubmitPart\x12+\n\x07request\x18\x01 \x01(\x0b\x32\x1a.splitfit.v1.SubmitRequest\x12\x0f\n\x07weights\x18\x02 \x01(\x0c\"\x19\n\nJobRequest\x12\x0b\n\x03job\x18\x01 \x01(\t\"0\n\x0cWatchRequest\x12\x0b\n\x03job\x18\x01 \x01(\t\x12\x13\n\x0b\x61\x66ter_round\x18\x02 \x01(\r\"9\n\x0fListJobsRequest\x12\x17\n\nmost_ended\x18\x01 \x01(\rH\x00\x88\x01\x01\x42\r\n\x0b_most_ended\"\x12\n\x10ListSitesRequest\"\x13\n\x11ListFleetsRequest\"#\n\x12ListDevicesRequest\x12\r\n\x05\x66leet\x18\x01 \x01(\t\",\n\x0ePublishRequest\x12\x0b\n\x03job\x18\x01 \x01(\t\x12\r\n\x05\x66leet\x18\x02 \x01(\t\"\\\n\tJobUpdate\x12&\n\x06status\x18\x01 \x01(\x0b\x32\x16.splitfit.v1.JobStatus\x12\'\n\x08progress\x18\x02 \x03(\x0b\x32\x15.splitfit.v1.Progress\"(\n\nResultPart\x12\x0c\n\x04kind\x18\x01 \x01(\t\x12\x0c\n\x04\x64\x61ta\x18\x02 \x01(\x0c\"\x95\x03\n\tJobStatus\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0f\n\x07\x61nalyst\x18\x02 \x01(\t\x12\r\n\x05title\x18\x03 \x01(\t\x12\r\n\x05stage\x18\x04 \x01(\t\x12\x11\n\tsubmitted\x18\x05 \x01(\x01\x12\r\n\x05round\x18\x06 \x01(\r\x12\r\n\x05sites\x18\x07 \x01(\r\x12\r\n\x05notes\x18\x08 \x03(\t\x12\x13\n\x0bwaiting_for\x18\t \x03(\t\x12\x0e\n\x06\x61\x62sent\x18\n \x03(\t\x12\x12\n\x05\x65rror\x18\x0b \x01(\tH\x00\x88\x01\x01\x12\x16\n\tbad_input\x18\x0c \x01(\x08H\x01\x88\x01\x01\x12\x12\n\x05\x66leet\x18\r \x01(\tH\x02\x88\x01\x01\x12\x15\n\x08\x61nswered\x18\x0e \x01(\rH\x03\x88\x01\x01\x12\x13\n\x06needed\x18\x0f \x01(\rH\x04\x88\x01\x01\x12\x14\n\x07held_up\x18\x10 \x01(\tH\x05\x88\x01\x01\x12\x14\n\x07network\x18\x11 \x01(\tH\x06\x88\x01\x01\x42\x08\n\x06_errorB\x0c\n\n_bad_inputB\x08\n\x06_fleetB\x0b\n\t_answeredB\t\n\x07_neededB\n\n\x08_held_upB\n\n\x08_network\"\x9d\x02\n\x08Progress\x12\r\n\x05round\x18\x01 \x01(\r\x12\x0c\n\x04step\x18\x02 \x01(\t\x12\x16\n\tobjective\x18\x03 \x01(\x01H\x00\x88\x01\x01\x12\x10\n\x03gap\x18\x04 \x01(\x01H\x01\x88\x01\x01\x12\x17\n\x0fprimal_residual\x18\x05 \x01(\x01\x12\x15\n\rdual_residual\x18\x06 \x01(\x01\x12\x1a\n\rheld_out_loss\x18\x07 \x01(\x01H\x02\x88\x01\x01\x12\x1e\n\x11held_out_accuracy\x18\x08 \x01(\x01H\x03\x88\x01\x01\x12\x14\n\x07\x65psilon\x18\t \x01(\x01H\x04\x88\x01\x01\x42\x0c\n\n_objectiveB\x06\n\x04_gapB\x10\n\x0e_held_out_lossB\x14\n\x12_held_out_accuracyB\n\n\x08_epsilon\"p\n\nSiteStatus\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x11\n\tconnected\x18\x02 \x01(\x08\x12\x10\n\x08standing\x18\x03 \x01(\t\x12\x13\n\x0b\x66ingerprint\x18\x04 \x01(\t\x12\x11\n\x04role\x18\x05 \x01(\tH\x00\x88\x01\x01\x42\x07\n\x05_role\"\xe4\x01\n\x0b\x46leetStatus\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x10\n\x08\x65nrolled\x18\x02 \x01(\r\x12\x0c\n\x04live\x18\x03 \x01(\r\x12\x0f\n\x07\x65xpired\x18\x04 \x01(\r\x12\x0f\n\x07revoked\x18\x05 \x01(\r\x12\x11\n\tuses_left\x18\x06 \x01(\x04\x12\x17\n\nopen_until\x18\x07 \x01(\x01H\x00\x88\x01\x01\x12\x16\n\tpublished\x18\x08 \x01(\tH\x01\x88\x01\x01\x12$\n\x06models\x18\t \x03(\x0b\x32\x14.splitfit.v1.HoldingB\r\n\x0b_open_untilB\x0c\n\n_published\"\'\n\x07Holding\x12\x0b\n\x03job\x18\x01 \x01(\t\x12\x0f\n\x07\x64\x65vices\x18\x02 \x01(\r\"\x86\x01\n\x0c\x44\x65viceStatus\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x10\n\x08standing\x18\x02 \x01(\t\x12\x0c\n\x04live\x18\x03 \x01(\x08\x12\x16\n\tlast_seen\x18\x04 \x01(\x01H\x00\x88\x01\x01\x12\r\n\x05model\x18\x05 \x01(\t\x12\x13\n\x0b\x66ingerprint\x18\x06 \x01(\tB\x0c\n\n_last_seen2\xe4\x05\n\x04Jobs\x12<\n\x06Submit\x12\x1a.splitfit.v1.SubmitRequest\x1a\x16.splitfit.v1.JobStatus\x12\x46\n\x11SubmitWithWeights\x12\x17.splitfit.v1.SubmitPart\x1a\x16.splitfit.v1.JobStatus(\x01\x12\x39\n\x06GetJob\x12\x17.splitfit.v1.JobRequest\x1a\x16.splitfit.v1.JobStatus\x12<\n\x05Watch\x12\x19.splitfit.v1.WatchRequest\x1a\x16.splitfit.v1.JobUpdate0\x01\x12>\n\x08\x44ownload\x12\x17.splitfit.v1.JobRequest\x1a\x17.splitfit.v1.ResultPart0\x01\x12\x39\n\x06\x43\x61ncel\x12\x17.splitfit.v1.JobRequest\x1a\x16.splitfit.v1.JobStatus\x12\x42\n\x08ListJobs\x12\x1c.splitfit.v1.ListJobsRequest\x1a\x16.splitfit.v1.JobStatus0\x01\x12\x45\n\tListSites\x12\x1d.splitfit.v1.ListSitesRequest\x1a\x17.splitfit.v1.SiteStatus0\x01\x12H\n\nListFleets\x12\x1e.splitfit.v1.ListFleetsRequest\x1a\x18.splitfit.v1.FleetStatus0\x01\x12K\n\x0bListDevices\x12\x1f.splitfit.v1.ListDevicesRequest\x1a\x19.splitfit.v1.DeviceStatus0\x01\x12@\n\x07Publish\x12\x1b.splitfit.v1.PublishRequest\x1a\x18.splitfit.v1.FleetStatusb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x19splitfit_proto/jobs.proto\x12\x0bsplitfit.v1\x1a\x1csplitfit_proto/structs.proto\"\x9a\x01\n\rSubmitRequest\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05sites\x18\x02 \x03(\t\x12\x15\n\x08\x64\x65\x61\x64line\x18\x03 \x01(\x01H\x01\x88\x01\x01\x12\x12\n\x05grace\x18\x04 \x01(\x01H\x02\x88\x01\x01\x12#\n\x03\x66it\x18\x05 \x01(\x0b\x32\x14.splitfit.v1.FitSpecH\x00\x42\x06\n\x04workB\x0b\n\t_deadlineB\x08\n\x06_grace\"J\n\nSubmitPart\x12+\n\x07request\x18\x01 \x01(\x0b\x32\x1a.splitfit.v1.SubmitRequest\x12\x0f\n\x07weights\x18\x02 \x01(\x0c\"\x19\n\nJobRequest\x12\x0b\n\x03job\x18\x01 \x01(\t\"\t\n\x07\x44\x65leted\"0\n\x0cWatchRequest\x12\x0b\n\x03job\x18\x01 \x01(\t\x12\x13\n\x0b\x61\x66ter_round\x18\x02 \x01(\r\"9\n\x0fListJobsRequest\x12\x17\n\nmost_ended\x18\x01 \x01(\rH\x00\x88\x01\x01\x42\r\n\x0b_most_ended\"\x12\n\x10ListSitesRequest\"\x13\n\x11ListFleetsRequest\"#\n\x12ListDevicesRequest\x12\r\n\x05\x66leet\x18\x01 \x01(\t\",\n\x0ePublishRequest\x12\x0b\n\x03job\x18\x01 \x01(\t\x12\r\n\x05\x66leet\x18\x02 \x01(\t\"\\\n\tJobUpdate\x12&\n\x06status\x18\x01 \x01(\x0b\x32\x16.splitfit.v1.JobStatus\x12\'\n\x08progress\x18\x02 \x03(\x0b\x32\x15.splitfit.v1.Progress\"(\n\nResultPart\x12\x0c\n\x04kind\x18\x01 \x01(\t\x12\x0c\n\x04\x64\x61ta\x18\x02 \x01(\x0c\"\x95\x03\n\tJobStatus\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0f\n\x07\x61nalyst\x18\x02 \x01(\t\x12\r\n\x05title\x18\x03 \x01(\t\x12\r\n\x05stage\x18\x04 \x01(\t\x12\x11\n\tsubmitted\x18\x05 \x01(\x01\x12\r\n\x05round\x18\x06 \x01(\r\x12\r\n\x05sites\x18\x07 \x01(\r\x12\r\n\x05notes\x18\x08 \x03(\t\x12\x13\n\x0bwaiting_for\x18\t \x03(\t\x12\x0e\n\x06\x61\x62sent\x18\n \x03(\t\x12\x12\n\x05\x65rror\x18\x0b \x01(\tH\x00\x88\x01\x01\x12\x16\n\tbad_input\x18\x0c \x01(\x08H\x01\x88\x01\x01\x12\x12\n\x05\x66leet\x18\r \x01(\tH\x02\x88\x01\x01\x12\x15\n\x08\x61nswered\x18\x0e \x01(\rH\x03\x88\x01\x01\x12\x13\n\x06needed\x18\x0f \x01(\rH\x04\x88\x01\x01\x12\x14\n\x07held_up\x18\x10 \x01(\tH\x05\x88\x01\x01\x12\x14\n\x07network\x18\x11 \x01(\tH\x06\x88\x01\x01\x42\x08\n\x06_errorB\x0c\n\n_bad_inputB\x08\n\x06_fleetB\x0b\n\t_answeredB\t\n\x07_neededB\n\n\x08_held_upB\n\n\x08_network\"\x9d\x02\n\x08Progress\x12\r\n\x05round\x18\x01 \x01(\r\x12\x0c\n\x04step\x18\x02 \x01(\t\x12\x16\n\tobjective\x18\x03 \x01(\x01H\x00\x88\x01\x01\x12\x10\n\x03gap\x18\x04 \x01(\x01H\x01\x88\x01\x01\x12\x17\n\x0fprimal_residual\x18\x05 \x01(\x01\x12\x15\n\rdual_residual\x18\x06 \x01(\x01\x12\x1a\n\rheld_out_loss\x18\x07 \x01(\x01H\x02\x88\x01\x01\x12\x1e\n\x11held_out_accuracy\x18\x08 \x01(\x01H\x03\x88\x01\x01\x12\x14\n\x07\x65psilon\x18\t \x01(\x01H\x04\x88\x01\x01\x42\x0c\n\n_objectiveB\x06\n\x04_gapB\x10\n\x0e_held_out_lossB\x14\n\x12_held_out_accuracyB\n\n\x08_epsilon\"p\n\nSiteStatus\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x11\n\tconnected\x18\x02 \x01(\x08\x12\x10\n\x08standing\x18\x03 \x01(\t\x12\x13\n\x0b\x66ingerprint\x18\x04 \x01(\t\x12\x11\n\x04role\x18\x05 \x01(\tH\x00\x88\x01\x01\x42\x07\n\x05_role\"\xe4\x01\n\x0b\x46leetStatus\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x10\n\x08\x65nrolled\x18\x02 \x01(\r\x12\x0c\n\x04live\x18\x03 \x01(\r\x12\x0f\n\x07\x65xpired\x18\x04 \x01(\r\x12\x0f\n\x07revoked\x18\x05 \x01(\r\x12\x11\n\tuses_left\x18\x06 \x01(\x04\x12\x17\n\nopen_until\x18\x07 \x01(\x01H\x00\x88\x01\x01\x12\x16\n\tpublished\x18\x08 \x01(\tH\x01\x88\x01\x01\x12$\n\x06models\x18\t \x03(\x0b\x32\x14.splitfit.v1.HoldingB\r\n\x0b_open_untilB\x0c\n\n_published\"\'\n\x07Holding\x12\x0b\n\x03job\x18\x01 \x01(\t\x12\x0f\n\x07\x64\x65vices\x18\x02 \x01(\r\"\x86\x01\n\x0c\x44\x65viceStatus\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x10\n\x08standing\x18\x02 \x01(\t\x12\x0c\n\x04live\x18\x03 \x01(\x08\x12\x16\n\tlast_seen\x18\x04 \x01(\x01H\x00\x88\x01\x01\x12\r\n\x05model\x18\x05 \x01(\t\x12\x13\n\x0b\x66ingerprint\x18\x06 \x01(\tB\x0c\n\n_last_seen2\x9d\x06\n\x04Jobs\x12<\n\x06Submit\x12\x1a.splitfit.v1.SubmitRequest\x1a\x16.splitfit.v1.JobStatus\x12\x46\n\x11SubmitWithWeights\x12\x17.splitfit.v1.SubmitPart\x1a\x16.splitfit.v1.JobStatus(\x01\x12\x39\n\x06GetJob\x12\x17.splitfit.v1.JobRequest\x1a\x16.splitfit.v1.JobStatus\x12<\n\x05Watch\x12\x19.splitfit.v1.WatchRequest\x1a\x16.splitfit.v1.JobUpdate0\x01\x12>\n\x08\x44ownload\x12\x17.splitfit.v1.JobRequest\x1a\x17.splitfit.v1.ResultPart0\x01\x12\x39\n\x06\x43\x61ncel\x12\x17.splitfit.v1.JobRequest\x1a\x16.splitfit.v1.JobStatus\x12\x37\n\x06\x44\x65lete\x12\x17.splitfit.v1.JobRequest\x1a\x14.splitfit.v1.Deleted\x12\x42\n\x08ListJobs\x12\x1c.splitfit.v1.ListJobsRequest\x1a\x16.splitfit.v1.JobStatus0\x01\x12\x45\n\tListSites\x12\x1d.splitfit.v1.ListSitesRequest\x1a\x17.splitfit.v1.SiteStatus0\x01\x12H\n\nListFleets\x12\x1e.splitfit.v1.ListFleetsRequest\x1a\x18.splitfit.v1.FleetStatus0\x01\x12K\n\x0bListDevices\x12\x1f.splitfit.v1.ListDevicesRequest\x1a\x19.splitfit.v1.DeviceStatus0\x01\x12@\n\x07Publish\x12\x1b.splitfit.v1.PublishRequest\x1a\x18.splitfit.v1.FleetStatusb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -38,34 +38,36 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_SUBMITPART']._serialized_end=303
   _globals['_JOBREQUEST']._serialized_start=305
   _globals['_JOBREQUEST']._serialized_end=330
-  _globals['_WATCHREQUEST']._serialized_start=332
-  _globals['_WATCHREQUEST']._serialized_end=380
-  _globals['_LISTJOBSREQUEST']._serialized_start=382
-  _globals['_LISTJOBSREQUEST']._serialized_end=439
-  _globals['_LISTSITESREQUEST']._serialized_start=441
-  _globals['_LISTSITESREQUEST']._serialized_end=459
-  _globals['_LISTFLEETSREQUEST']._serialized_start=461
-  _globals['_LISTFLEETSREQUEST']._serialized_end=480
-  _globals['_LISTDEVICESREQUEST']._serialized_start=482
-  _globals['_LISTDEVICESREQUEST']._serialized_end=517
-  _globals['_PUBLISHREQUEST']._serialized_start=519
-  _globals['_PUBLISHREQUEST']._serialized_end=563
-  _globals['_JOBUPDATE']._serialized_start=565
-  _globals['_JOBUPDATE']._serialized_end=657
-  _globals['_RESULTPART']._serialized_start=659
-  _globals['_RESULTPART']._serialized_end=699
-  _globals['_JOBSTATUS']._serialized_start=702
-  _globals['_JOBSTATUS']._serialized_end=1107
-  _globals['_PROGRESS']._serialized_start=1110
-  _globals['_PROGRESS']._serialized_end=1395
-  _globals['_SITESTATUS']._serialized_start=1397
-  _globals['_SITESTATUS']._serialized_end=1509
-  _globals['_FLEETSTATUS']._serialized_start=1512
-  _globals['_FLEETSTATUS']._serialized_end=1740
-  _globals['_HOLDING']._serialized_start=1742
-  _globals['_HOLDING']._serialized_end=1781
-  _globals['_DEVICESTATUS']._serialized_start=1784
-  _globals['_DEVICESTATUS']._serialized_end=1918
-  _globals['_JOBS']._serialized_start=1921
-  _globals['_JOBS']._serialized_end=2661
+  _globals['_DELETED']._serialized_start=332
+  _globals['_DELETED']._serialized_end=341
+  _globals['_WATCHREQUEST']._serialized_start=343
+  _globals['_WATCHREQUEST']._serialized_end=391
+  _globals['_LISTJOBSREQUEST']._serialized_start=393
+  _globals['_LISTJOBSREQUEST']._serialized_end=450
+  _globals['_LISTSITESREQUEST']._serialized_start=452
+  _globals['_LISTSITESREQUEST']._serialized_end=470
+  _globals['_LISTFLEETSREQUEST']._serialized_start=472
+  _globals['_LISTFLEETSREQUEST']._serialized_end=491
+  _globals['_LISTDEVICESREQUEST']._serialized_start=493
+  _globals['_LISTDEVICESREQUEST']._serialized_end=528
+  _globals['_PUBLISHREQUEST']._serialized_start=530
+  _globals['_PUBLISHREQUEST']._serialized_end=574
+  _globals['_JOBUPDATE']._serialized_start=576
+  _globals['_JOBUPDATE']._serialized_end=668
+  _globals['_RESULTPART']._serialized_start=670
+  _globals['_RESULTPART']._serialized_end=710
+  _globals['_JOBSTATUS']._serialized_start=713
+  _globals['_JOBSTATUS']._serialized_end=1118
+  _globals['_PROGRESS']._serialized_start=1121
+  _globals['_PROGRESS']._serialized_end=1406
+  _globals['_SITESTATUS']._serialized_start=1408
+  _globals['_SITESTATUS']._serialized_end=1520
+  _globals['_FLEETSTATUS']._serialized_start=1523
+  _globals['_FLEETSTATUS']._serialized_end=1751
+  _globals['_HOLDING']._serialized_start=1753
+  _globals['_HOLDING']._serialized_end=1792
+  _globals['_DEVICESTATUS']._serialized_start=1795
+  _globals['_DEVICESTATUS']._serialized_end=1929
+  _globals['_JOBS']._serialized_start=1932
+  _globals['_JOBS']._serialized_end=2729
 # @@protoc_insertion_point(module_scope)

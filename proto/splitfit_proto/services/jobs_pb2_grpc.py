@@ -64,6 +64,11 @@ class JobsStub:
                 request_serializer=splitfit__proto_dot_jobs__pb2.JobRequest.SerializeToString,
                 response_deserializer=splitfit__proto_dot_jobs__pb2.JobStatus.FromString,
                 _registered_method=True)
+        self.Delete = channel.unary_unary(
+                '/splitfit.v1.Jobs/Delete',
+                request_serializer=splitfit__proto_dot_jobs__pb2.JobRequest.SerializeToString,
+                response_deserializer=splitfit__proto_dot_jobs__pb2.Deleted.FromString,
+                _registered_method=True)
         self.ListJobs = channel.unary_stream(
                 '/splitfit.v1.Jobs/ListJobs',
                 request_serializer=splitfit__proto_dot_jobs__pb2.ListJobsRequest.SerializeToString,
@@ -130,6 +135,13 @@ class JobsServicer:
 
     def Cancel(self, request, context):
         """A job that has ended stays as it is.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Delete(self, request, context):
+        """Of a job that has ended. One that the caller has already deleted stays so, with no error.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -202,6 +214,11 @@ def add_JobsServicer_to_server(servicer, server):
                     servicer.Cancel,
                     request_deserializer=splitfit__proto_dot_jobs__pb2.JobRequest.FromString,
                     response_serializer=splitfit__proto_dot_jobs__pb2.JobStatus.SerializeToString,
+            ),
+            'Delete': grpc.unary_unary_rpc_method_handler(
+                    servicer.Delete,
+                    request_deserializer=splitfit__proto_dot_jobs__pb2.JobRequest.FromString,
+                    response_serializer=splitfit__proto_dot_jobs__pb2.Deleted.SerializeToString,
             ),
             'ListJobs': grpc.unary_stream_rpc_method_handler(
                     servicer.ListJobs,
@@ -391,6 +408,33 @@ class Jobs:
             '/splitfit.v1.Jobs/Cancel',
             splitfit__proto_dot_jobs__pb2.JobRequest.SerializeToString,
             splitfit__proto_dot_jobs__pb2.JobStatus.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Delete(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/splitfit.v1.Jobs/Delete',
+            splitfit__proto_dot_jobs__pb2.JobRequest.SerializeToString,
+            splitfit__proto_dot_jobs__pb2.Deleted.FromString,
             options,
             channel_credentials,
             insecure,

@@ -46,6 +46,8 @@ class JobsStub:
     """The result is a file with a versioned format of its own, and travels as that file's bytes."""
     Cancel: _grpc.UnaryUnaryMultiCallable[_jobs_pb2.JobRequest, _jobs_pb2.JobStatus]
     """A job that has ended stays as it is."""
+    Delete: _grpc.UnaryUnaryMultiCallable[_jobs_pb2.JobRequest, _jobs_pb2.Deleted]
+    """Of a job that has ended. One that the caller has already deleted stays so, with no error."""
     ListJobs: _grpc.UnaryStreamMultiCallable[_jobs_pb2.ListJobsRequest, _jobs_pb2.JobStatus]
     """Oldest first."""
     ListSites: _grpc.UnaryStreamMultiCallable[_jobs_pb2.ListSitesRequest, _jobs_pb2.SiteStatus]
@@ -71,6 +73,8 @@ class JobsAsyncStub(JobsStub):
     """The result is a file with a versioned format of its own, and travels as that file's bytes."""
     Cancel: _aio.UnaryUnaryMultiCallable[_jobs_pb2.JobRequest, _jobs_pb2.JobStatus]  # type: ignore[assignment]
     """A job that has ended stays as it is."""
+    Delete: _aio.UnaryUnaryMultiCallable[_jobs_pb2.JobRequest, _jobs_pb2.Deleted]  # type: ignore[assignment]
+    """Of a job that has ended. One that the caller has already deleted stays so, with no error."""
     ListJobs: _aio.UnaryStreamMultiCallable[_jobs_pb2.ListJobsRequest, _jobs_pb2.JobStatus]  # type: ignore[assignment]
     """Oldest first."""
     ListSites: _aio.UnaryStreamMultiCallable[_jobs_pb2.ListSitesRequest, _jobs_pb2.SiteStatus]  # type: ignore[assignment]
@@ -129,6 +133,14 @@ class JobsServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_jobs_pb2.JobStatus, _abc.Awaitable[_jobs_pb2.JobStatus]]:
         """A job that has ended stays as it is."""
+
+    @_abc_1.abstractmethod
+    def Delete(
+        self,
+        request: _jobs_pb2.JobRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_jobs_pb2.Deleted, _abc.Awaitable[_jobs_pb2.Deleted]]:
+        """Of a job that has ended. One that the caller has already deleted stays so, with no error."""
 
     @_abc_1.abstractmethod
     def ListJobs(

@@ -10,10 +10,14 @@ from typer import Option
 from splitfit.cli.flags.log_options import LogFormatOption, LogLevelOption
 from splitfit.cli.flags.settings_file import Config
 from splitfit.cli.flags.state_folder import State, default_state
+from splitfit.cli.flags.values import seconds
 from splitfit.cli.logs import silence_grpc, start_logging
+from splitfit_core.errors import InputError
 
 _DEFAULT_LISTEN = "127.0.0.1:7447"
 _MACOS_OPEN_MAX = 10_240
+# A bare 30 is seconds, and would delete every result of an operator who meant days.
+_SHORTEST_KEEPING_SECONDS = 3600
 
 
 def coordinator(
@@ -45,6 +49,14 @@ def coordinator(
             help="The status page demands the token in this file. Required off loopback.",
         ),
     ] = None,
+    keep_jobs: Annotated[
+        str | None,
+        Option(
+            metavar="TIME",
+            envvar="SPLITFIT_KEEP_JOBS",
+            help="Delete each job this long after its end, such as 90d. By default, never.",
+        ),
+    ] = None,
     log_format: LogFormatOption = "plain",
     log_level: LogLevelOption = "info",
     config: Config = None,
@@ -54,6 +66,9 @@ def coordinator(
 
     silence_grpc()
     folder = state or default_state("coordinator")
+    kept = None if keep_jobs is None else seconds("--keep-jobs", keep_jobs)
+    if kept is not None and kept < _SHORTEST_KEEPING_SECONDS:
+        raise InputError(f"--keep-jobs must be 1h or more, such as 90d, but is {kept:g} s.")
     with exiting_on_signal():
         import asyncio
 
@@ -65,7 +80,7 @@ def coordinator(
 
         async def serve() -> None:
             access = Access.from_settings(http, http_token_file) if http else None
-            async with running_coordinator(folder, listen, advertise, access):
+            async with running_coordinator(folder, listen, advertise, access, kept):
                 await asyncio.Event().wait()
 
         _allow_many_connections()

@@ -1,4 +1,4 @@
-"""splitfit jobs, result, cancel and sites"""
+"""splitfit jobs, result, cancel, delete and sites"""
 
 import time
 from pathlib import Path
@@ -63,6 +63,19 @@ def cancel(job: Job, state: State = None) -> None:
     if stage != "cancelled":
         raise SplitfitError(f"job {job} had already ended, as {stage}.")
     tell(f"job {job} is cancelled")
+
+
+def delete(
+    ended: Annotated[list[str], Argument(metavar="JOB...", help="The ids that jobs lists.")],
+    state: State = None,
+) -> None:
+    """Delete jobs that have ended, with their results. This cannot be undone."""
+    from splitfit.remote.connection import Connection
+
+    with Connection(analyst_folder(state)) as connection:
+        for job in ended:
+            connection.delete(job)
+            tell(f"job {job} is deleted")
 
 
 def sites(
