@@ -18,6 +18,7 @@ from splitfit.outputs.frames import frame_of
 from splitfit_agent.files.idle_reading import idle_reading
 from splitfit_core.arrays import Array
 from splitfit_core.errors import InputError
+from splitfit_core.libraries import require
 from splitfit_core.results.model import BaselineHazard, ModelResult
 from splitfit_core.results.shown import model_table
 
@@ -106,6 +107,7 @@ class Model:
 
     def plot(self) -> "Figure":
         """The coefficients, and the gap by round or the path. It needs matplotlib."""
+        require("a plot", "matplotlib")
         from splitfit.outputs.plots import figure_of
 
         return figure_of(self._record)

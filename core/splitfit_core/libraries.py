@@ -1,5 +1,6 @@
 """The libraries that the small agent does without, and what to say when one is needed."""
 
+import re
 import sys
 from importlib.util import find_spec
 
@@ -11,12 +12,22 @@ _OPTIONAL = {
     "fastexcel": ("fastexcel", "excel"),
     "opacus": ("opacus", "networks"),
     "pyarrow": ("pyarrow", "parquet"),
+    "pyreadstat": ("pyreadstat", "statistics-files"),
     "scipy": ("scipy", "sparse"),
     "sklearn": ("scikit-learn", "sparse"),
+    "sqlalchemy": ("sqlalchemy", "sql"),
     "torch": ("torch", "torch"),
+    "zstandard": ("zstandard", "zstd"),
 }
 # The same for the extras of splitfit itself.
-_OF_THE_WHOLE = {"tensorboardX": ("tensorboardX", "networks")}
+_OF_THE_WHOLE = {
+    "distributed": ('"dask[array,dataframe,distributed]"', "dask"),
+    "matplotlib": ("matplotlib", "plot"),
+    "mpi4py": ("mpi4py mpich", "mpi"),
+    "psutil": ("psutil", "simulations"),
+    "tensorboardX": ("tensorboardX", "networks"),
+    "yaml": ("pyyaml", "simulations"),
+}
 
 
 class NotInstalledError(InputError):
@@ -35,9 +46,13 @@ def require(purpose: str, *modules: str) -> None:
     """As in `require("reading Parquet", "pyarrow")`, before the import."""
     if missing := [module for module in modules if not is_installed(module)]:
         names, extras = zip(*map((_OPTIONAL | _OF_THE_WHOLE).__getitem__, missing), strict=True)
+        needed = [
+            name if re.fullmatch(r"[\w-]+", name) else module
+            for module, name in zip(missing, names, strict=True)
+        ]
         whose = "splitfit-agent" if missing[0] in _OPTIONAL else "splitfit"
         raise NotInstalledError(
-            f"{purpose} needs {' and '.join(names)}, which this install lacks; run "
+            f"{purpose} needs {' and '.join(needed)}, which this install lacks; run "
             f'`pip install {" ".join(names)}` (the extra "{extras[0]}" of {whose}).'
         )
 

@@ -4,11 +4,11 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from importlib import import_module
-from importlib.util import find_spec
 from types import ModuleType
 from typing import TYPE_CHECKING
 
 from splitfit_core.errors import InputError
+from splitfit_core.libraries import require
 
 if TYPE_CHECKING:
     from splitfit_core.results.result import Result
@@ -20,8 +20,8 @@ _NEEDS = {"inprocess": None, "grpc": None, "mpi": "mpi4py", "dask": "distributed
 def named(engine: str) -> ModuleType:
     if engine not in _NEEDS:
         raise InputError(f'there is no engine "{engine}"; choose from {", ".join(_NEEDS)}.')
-    if (package := _NEEDS[engine]) and find_spec(package) is None:
-        raise InputError(f'the {engine} engine needs its extra: pip install ".[{engine}]".')
+    if package := _NEEDS[engine]:
+        require(f"the {engine} engine", package)
     return import_module(f"{__name__}.{engine}")
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from splitfit_agent.files.logs.listing import is_many, root_of
 
+_PACKED = r"(\.(gz|xz|zst|zip))?"
 _WILDCARD = re.compile(r"[-_. ]*(\*|\?|\[[^]]*\])+[-_. ]*")
 
 
@@ -23,12 +24,12 @@ def _without_wildcards(path: Path) -> Path:
     """Both north/*.csv and logs/north-*.csv are north."""
     if not is_many(path) or (root := root_of(path)) == path:
         return path
-    pattern = re.sub(r"(\.\w+)?(\.gz)?\*?$", "", str(path.relative_to(root)))
+    pattern = re.sub(rf"(\.\w+)?{_PACKED}\*?$", "", str(path.relative_to(root)))
     return root.joinpath(*(_WILDCARD.sub("-", part).strip("-") for part in Path(pattern).parts))
 
 
 def _namings(files: Sequence[Path]) -> Iterator[list[str]]:
-    stems = [Path(file.name.removesuffix(".gz")).stem for file in files]
+    stems = [Path(re.sub(f"(?<=.){_PACKED}$", "", file.name)).stem for file in files]
     # processed.va and processed.cleveland are va and cleveland, but site.1 says more than 1.
     heads, _, tails = zip(*(stem.partition(".") for stem in stems), strict=True)
     if len(files) > 1 and len(set(heads)) == 1 and all(tail[:1].isalpha() for tail in tails):

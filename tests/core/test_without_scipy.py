@@ -99,3 +99,26 @@ def test_a_missing_library_is_named_with_its_command(hide):
     hide("sklearn")
     with pytest.raises(NotInstalledError, match=r'`pip install scikit-learn` \(the extra "sparse"'):
         require("reading LIBSVM", "scipy", "sklearn")
+
+
+@pytest.mark.parametrize(
+    ("module", "command"),
+    [
+        ("mpi4py", "pip install mpi4py mpich"),
+        ("distributed", 'pip install "dask[array,dataframe,distributed]"'),
+        ("matplotlib", "pip install matplotlib"),
+    ],
+)
+def test_advice_on_an_extra_needs_no_checkout(monkeypatch, tmp_path, module, command):
+    from splitfit import engines
+    from splitfit_simulations.commands.plot_file import plot_file
+
+    needing = {
+        "mpi4py": lambda: engines.named("mpi"),
+        "distributed": lambda: engines.named("dask"),
+        "matplotlib": lambda: plot_file("lasso", tmp_path / "lasso.png"),
+    }
+    monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(NotInstalledError) as caught:
+        needing[module]()
+    assert f"`{command}`" in str(caught.value)

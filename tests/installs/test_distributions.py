@@ -27,8 +27,9 @@ def test_it_asks_for_nothing_that_the_full_install_does_not():
     full, small = project(CHECKOUT), project(CHECKOUT / "agent")
     for key in ("version", "requires-python", "scripts", "license"):
         assert small[key] == full[key]
-    extras = small["optional-dependencies"].values()
-    assert set(small["dependencies"]).union(*extras) <= set(full["dependencies"])
+    assert set(small["dependencies"]) <= set(full["dependencies"])
+    for name, extra in small["optional-dependencies"].items():
+        assert set(extra) <= {*full["dependencies"], *full["optional-dependencies"].get(name, ())}
 
 
 def test_the_wheel_from_its_sdist_has_a_sites_packages_whole(wheel):

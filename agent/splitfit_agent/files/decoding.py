@@ -90,10 +90,10 @@ class Text:
     def _tidied(self, text: str) -> str:
         if self._encoding is None:
             lines = text.encode("latin-1").splitlines(keepends=True)
-            text = "".join(map(_utf8_or_western, lines))
+            text = "".join(map(utf8_or_western, lines))
         if "\0" in text:
             raise InputError(
-                "it is not text, Excel or Parquet; if it is text, give its --encoding."
+                "it is not text, or in any known format; if it is text, give its --encoding."
             )
         text = unicodedata.normalize("NFC", text).replace("\ufeff", "")
         return re.sub(r"\r\r?\n?(?<=\n)|\r", "\n", text) if "\r" in text else text
@@ -119,7 +119,7 @@ def _encoded(texts: list[str]) -> bytes:
     return data
 
 
-def _utf8_or_western(line: bytes) -> str:
+def utf8_or_western(line: bytes) -> str:
     """Line by line, so that a stray byte in one row changes no other."""
     with suppress(UnicodeDecodeError):
         return line.decode()

@@ -2,16 +2,17 @@
 
 from collections.abc import Iterator, Mapping
 
+from splitfit_agent.files.formats import labelled
 from splitfit_agent.files.read_options import DETECT, ReadOptions
 from splitfit_agent.tables.table import Table
 from splitfit_core.columns.coding import quoted
 from splitfit_core.job.declaration import flag
 
-_WITH_CELLS = ("text", "Excel", "Parquet", "JSON Lines")
+_WITH_CELLS = ("text", "Excel", "Parquet", "JSON Lines", "JSON", *labelled.FORMATS)
 _USED_BY = {
     "separator": ("text",),
     "decimal": _WITH_CELLS,
-    "encoding": ("text", "JSON Lines", "LIBSVM"),
+    "encoding": ("text", "JSON Lines", "JSON", "LIBSVM", *labelled.FORMATS),
     "sheet": ("Excel",),
     "skip": ("text", "Excel"),
     "header": ("text", "Excel"),

@@ -11,7 +11,7 @@ Stamp = tuple[int, int, int, int]
 
 
 class Mark(Struct, frozen=True):
-    """A file's complete bytes at some moment. Those of a gzip file are counted unpacked."""
+    """A file's complete bytes at some moment. Those of a compressed file are counted unpacked."""
 
     size: int
     digest: bytes

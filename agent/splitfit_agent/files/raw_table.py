@@ -31,6 +31,8 @@ class RawTable:
     """The number by which messages refer to each row."""
     form: dict[str, str]
     """What was found out about the file, for people to read."""
+    notes: tuple[str, ...] = ()
+    """What its owner should know of how it was read."""
 
 
 class _NotPlainError(Exception):
@@ -105,7 +107,7 @@ def tabulate(raw: RawTable, options: ReadOptions) -> Table:
         return Column(names[at], without_codes(cells, options.na), rows, spelled)
 
     table = Table.of([column(at, *found.pop(at)) for at in used], rows).keeping(options.kept_marks)
-    table.has_decimal_commas = "comma" in decimals.values()
+    table.has_decimal_commas, table.notes = "comma" in decimals.values(), raw.notes
     if options.verbatim and (name := table.find(options.verbatim)):
         at = next(at for at in used if names[at] == name)
         text = pl.concat(columns[at] for columns in raw.batches())

@@ -7,7 +7,7 @@ from typing import Annotated
 from typer import Option
 
 from splitfit.cli.terminal import tell
-from splitfit_core.errors import InputError
+from splitfit_core.libraries import require
 
 
 def compose(
@@ -21,14 +21,8 @@ def compose(
     ] = False,
 ) -> None:
     """Write a Compose file for a coordinator, N agents and one fit, and the sites' data."""
-    try:
-        from splitfit_simulations.compose.folder import write
-    except ModuleNotFoundError as error:
-        if error.name != "yaml":
-            raise
-        raise InputError(
-            "this needs PyYAML; in the checkout, run pip install '.[simulations]'."
-        ) from None
+    require("writing a Compose file", "yaml")
+    from splitfit_simulations.compose.folder import write
 
     file = shlex.quote(str(write(out, sites, source, force=force)))
     tell(f"Wrote {sites:,} sites. To run them: docker compose --file {file} up --build")

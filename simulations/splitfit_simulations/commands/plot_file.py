@@ -1,12 +1,12 @@
 """Where a simulation saves its plot."""
 
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
 from splitfit_core.errors import InputError
+from splitfit_core.libraries import require
 
 _FORMATS = (".png", ".svg", ".pdf")
 
@@ -24,6 +24,5 @@ def plot_file(name: str, out: Path | None) -> Path:
         raise InputError(f"there is no folder {plot.parent} for --out.")
     if plot.is_dir():
         raise InputError(f"--out must name a file, but {plot} is a folder.")
-    if not (find_spec("matplotlib") and find_spec("psutil")):
-        raise InputError('simulations need their extra: pip install ".[simulations]".')
+    require("a simulation", "psutil", "matplotlib")
     return plot

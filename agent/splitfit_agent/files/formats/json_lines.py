@@ -4,7 +4,7 @@ import io
 import json
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
 
 import polars as pl
@@ -13,6 +13,8 @@ from splitfit_agent.files import file_limits, notation
 from splitfit_agent.files.raw_table import RawTable
 from splitfit_core.columns.coding import folded
 from splitfit_core.errors import InputError
+
+Record = dict[str, object]
 
 
 def is_json(data: bytes) -> bool:
@@ -30,9 +32,16 @@ def is_record(line: bytes) -> bool:
 
 def parse(data: bytes, decimal: str | None = None) -> RawTable:
     """polars would refuse Python's NaN, and cannot be stopped at a limit on the keys."""
-    records = {n: _record(line, n) for n, line in enumerate(io.BytesIO(data), 1) if line.strip()}
+    return raw_table(dict(records_of(io.BytesIO(data))), len(data), decimal, "JSON Lines")
+
+
+def records_of(lines: Iterable[bytes]) -> Iterator[tuple[int, Record]]:
+    return ((n, _record(line, n)) for n, line in enumerate(lines, 1) if line.strip())
+
+
+def raw_table(records: dict[int, Record], size: int, decimal: str | None, kind: str) -> RawTable:
     names = list(dict.fromkeys(name for record in records.values() for name in record))
-    file_limits.check_cells(len(records), len(names), len(data))
+    file_limits.check_cells(len(records), len(names), size)
     columns = [_cells([record.get(name) for record in records.values()]) for name in names]
     if decimal == "comma" or any(map(notation.may_differ, columns)):
         for at, name in enumerate(names):
@@ -40,19 +49,17 @@ def parse(data: bytes, decimal: str | None = None) -> RawTable:
                 typed = pl.Series([type(each.get(name)) is float for each in records.values()])
                 columns[at] = notation.beyond_doubt(columns[at]).zip_with(typed, columns[at])
     rows = pl.Series(list(records))
-    return RawTable(list(map(_text, names)), lambda: [columns], rows, {"format": "JSON Lines"})
+    return RawTable(list(map(_text, names)), lambda: [columns], rows, {"format": kind})
 
 
 def named_columns(
-    lines: Iterable[bytes], names: Sequence[str]
+    records: Iterable[tuple[int, Record]], names: Sequence[str]
 ) -> tuple[list[str], dict[int, pl.Series]]:
     """Every name is a column, or the one row that had some key would show by the job's running."""
     names, fold = list(dict.fromkeys(names)), cache(folded)
     named, columns = set(names), [list[str | None]() for _ in names]
-    for number, line in enumerate(lines, 1):
-        if not line.strip():
-            continue
-        record = {_text(key).strip(): value for key, value in _record(line, number).items()}
+    for _, written in records:
+        record = {_text(key).strip(): value for key, value in written.items()}
         respelled = {fold(key): value for key, value in record.items() if key not in named}
         for name, column in zip(names, columns, strict=True):
             value = record.get(name, respelled.get(fold(name)))
@@ -60,9 +67,9 @@ def named_columns(
     return names, {at: pl.Series(column, dtype=pl.String) for at, column in enumerate(columns)}
 
 
-def _record(line: bytes, number: int) -> dict[str, object]:
+def _record(line: bytes, number: int) -> Record:
     try:
-        record = json.loads(line, object_pairs_hook=_without_repeats)
+        record = json.loads(line, object_pairs_hook=without_repeats)
     except (ValueError, RecursionError):
         record = None
     if not isinstance(record, dict):
@@ -71,7 +78,7 @@ def _record(line: bytes, number: int) -> dict[str, object]:
     return record
 
 
-def _without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object] | None:
+def without_repeats(pairs: list[tuple[str, object]]) -> Record | None:
     record = dict(pairs)
     return record if len(record) == len(pairs) else None
 

@@ -3,7 +3,7 @@
 from itertools import islice
 
 from splitfit_agent.files.decoding import Text, encoding_of
-from splitfit_agent.files.formats import delimited, excel, json_lines, libsvm
+from splitfit_agent.files.formats import delimited, excel, json_array, json_lines, labelled, libsvm
 from splitfit_agent.files.raw_table import tabulate
 from splitfit_agent.files.read_options import ReadOptions
 from splitfit_agent.files.source import Source
@@ -15,8 +15,10 @@ Form = dict[str, str]
 
 
 def is_text(source: Source) -> bool:
+    """Whether its rows are lines, to which more may be added."""
     opening = source.opening()
-    return not excel.is_workbook(opening) and not _is_parquet(opening)
+    is_binary = excel.is_workbook(opening) or _is_parquet(opening) or labelled.kind_of(opening)
+    return not is_binary and not json_array.is_array(source)
 
 
 def parse(source: Source, options: ReadOptions) -> tuple[Table, Form]:
@@ -28,6 +30,12 @@ def parse(source: Source, options: ReadOptions) -> tuple[Table, Form]:
         from splitfit_agent.files.formats import parquet
 
         raw = parquet.parse(source.whole())
+    elif labelled.kind_of(opening):
+        raw = labelled.parse(source.whole(), options)
+    elif json_array.is_array(source):
+        data = source.whole()
+        records = json_array.records_of(data, encoding_of(source, options.encoding))
+        raw = json_lines.raw_table(records, len(data), options.decimal, "JSON")
     else:
         encoding = encoding_of(source, options.encoding)
         table, form = _parse_text(Text(source, encoding), options)

@@ -10,7 +10,7 @@ import polars as pl
 
 from splitfit_agent.files import notation
 from splitfit_agent.files.decoding import Text, encoding_of, marked_encoding
-from splitfit_agent.files.formats import delimited, excel, json_lines, libsvm
+from splitfit_agent.files.formats import delimited, excel, json_array, json_lines, labelled, libsvm
 from splitfit_agent.files.raw_table import without_codes
 from splitfit_agent.files.read_options import ReadOptions
 from splitfit_agent.files.source import Source
@@ -29,10 +29,15 @@ def read(source: Source, form: dict[str, str], options: ReadOptions, names: Sequ
         from splitfit_agent.files.formats import parquet
 
         header, columns = parquet.named_columns(source.whole(), names)
+    elif form["format"] in labelled.FORMATS:
+        header, columns = labelled.named_columns(source.whole(), options, names)
+    elif form["format"] == "JSON":
+        records = json_array.records_of(source.whole(), _encoding(source, options.encoding))
+        header, columns = json_lines.named_columns(records.items(), names)
     else:
         text = text_of(source, options)
         if form["format"] == "JSON Lines":
-            header, columns = json_lines.named_columns(text.lines(), names)
+            header, columns = json_lines.named_columns(json_lines.records_of(text.lines()), names)
         elif LABEL in names and libsvm.has_only_labels(text.blocks()):
             return libsvm.parse(b"".join(text.blocks()))
         else:

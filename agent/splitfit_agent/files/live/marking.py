@@ -13,7 +13,8 @@ from splitfit_agent.files.live import writers
 from splitfit_agent.files.live.last_row import Ending
 from splitfit_agent.files.marks import Mark, stamp_of
 from splitfit_agent.files.read_options import DETECT, ReadOptions
-from splitfit_agent.files.source import CUT_SHORT, Source, explaining, opened
+from splitfit_agent.files.source import Source, explaining, opened
+from splitfit_agent.files.source.compression import cut_short
 from splitfit_core.errors import InputError
 
 
@@ -43,7 +44,7 @@ def mark_of(path: Path, options: ReadOptions = DETECT, earlier: Mark | None = No
                 return is_log or writers.is_being_written(file.fileno(), stamp)
 
             if scan.is_cut_short and not is_being_written():
-                raise InputError(CUT_SHORT)
+                raise cut_short("gzip")
             size, known = scan.size, source.up_to(scan.size)
             if is_text(known):
                 # Reading it says what is wrong with it.

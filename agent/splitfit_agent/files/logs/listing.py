@@ -17,12 +17,13 @@ from splitfit_core.errors import InputError
 # What editors, downloads, copies, Windows and Spark leave beside the data.
 _DEBRIS = re.compile(
     r"(\.|~\$).*|#.*#|_[^.]*|thumbs\.db|desktop\.ini|.*~"
-    r"|.*\.(te?mp|part|partial|filepart|crdownload|swp|bak|old|orig|lock|pid|crc)(\.gz)?",
+    r"|.*\.(te?mp|part|partial|filepart|crdownload|swp|bak|old|orig|lock|pid|crc)(\.(gz|xz|zst|zip))?",
     re.IGNORECASE | re.DOTALL,
 )
 _NOT_DATA = re.compile(
     r"(readme|licen[cs]e|changelog|\w+sums)(\.\w+)?"
-    r"|.*\.(md|rst|pdf|docx?|html?|png|jpe?g|svg|py|sh|r|ipynb|toml|ya?ml|ini|conf|md5|sha\d+)",
+    r"|.*\.(md|rst|pdf|docx?|html?|png|jpe?g|svg|py|sh|r|ipynb|toml|ya?ml|ini|conf|md5|sha\d+"
+    r"|do|sps|sas|sas7bcat)",
     re.IGNORECASE | re.DOTALL,
 )
 _PACKED = re.compile(r"\.(gz|bz2|xz|zst|lz4|zip)$", re.IGNORECASE)

@@ -39,12 +39,13 @@ def read_source(
         with blaming(path), source.again(place) as same:
             return _row_by_row(same, form, replace(options, seek_header=own), names, window)
 
-    table.format, table.notes = form["format"], sieve.notes(path)
+    table.format = form["format"]
+    table.notes = (*(f'in "{path}", {note}' for note in table.notes), *sieve.notes(path))
     if window.rows is not None:
         table.reread = _refuse_a_private_job
     elif table.format != "LIBSVM":  # A line of that is read by itself as it is.
         table.reread = reread
-    return table, form | ({"compression": "gzip"} if source.packed else {})
+    return table, form | ({"compression": source.compression} if source.compression else {})
 
 
 @contextmanager
@@ -60,7 +61,9 @@ def blaming(path: Path | str) -> Iterator[None]:
 def _recent(source: Source, options: ReadOptions, sieve: Sieve) -> tuple[Table, Form]:
     if not recognition.is_text(source):
         table, form = recognition.parse(source, options)
-        return _sifted(table, sieve), form
+        recent = _sifted(table, sieve)
+        recent.notes = table.notes
+        return recent, form
     encoding = encoding_of(source, options.encoding)
     excerpt = excerpt_of(Text(source, encoding), options, sieve)
     with excerpt.placing_errors():

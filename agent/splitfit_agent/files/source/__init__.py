@@ -1,4 +1,4 @@
-"""A file's bytes, unpacked if it is gzip, in blocks and as often as they are wanted."""
+"""A file's bytes, unpacked if it is compressed, in blocks and as often as they are wanted."""
 
 import copy
 import gzip
@@ -13,11 +13,11 @@ from pathlib import Path
 
 from splitfit_agent.files import file_limits
 from splitfit_agent.files.marks import Mark, rotations_of, stamp_of
+from splitfit_agent.files.source.compression import compression_of, cut_short, pieces
 from splitfit_core.errors import AbsentError, InputError
 
 # Reading holds several copies of a block, which shows in a small agent's peak memory.
 BLOCK_BYTES = 2**17
-CUT_SHORT = "its gzip data is damaged or cut short."
 _CHANGED = "it changed as it was read; write it under another name, then rename it."
 
 
@@ -35,8 +35,8 @@ class Source:
     def __init__(self, file: io.BufferedIOBase, size: int, version: tuple[int, ...] = ()) -> None:
         """A pipe has no `version`."""
         self._file, self._size, self._version = file, size, version
-        file.seek(0)
-        self.packed = file.read(2) == b"\x1f\x8b"
+        self.compression = compression_of(file)
+        self.packed = self.compression is not None
         self._end = None if self.packed else size
         self.mark: Mark | None = None
 
@@ -50,27 +50,24 @@ class Source:
         try:
             yield from self.available()
         except EOFError:
-            raise InputError(CUT_SHORT) from None
+            raise cut_short("gzip") from None
 
     def available(self) -> Iterator[bytes]:
         """Like `blocks`, but gzip that stops short gives all that it has, and then EOFError."""
-        self._file.seek(0)
-        stream = gzip.GzipFile(fileobj=self._file, mode="rb") if self.packed else self._file
-        left = file_limits.MOST_BYTES + 1 if self._end is None else self._end
-        block = bytearray()
+        end = file_limits.MOST_BYTES + 1 if self._end is None else self._end
+        unpacked, size, block = pieces(self._file, self.compression), 0, bytearray()
         try:
-            # `read` would lose what it had gathered when it came to the error.
-            while left and (piece := stream.read1(min(BLOCK_BYTES - len(block), left))):
-                block += piece
-                left -= len(piece)
+            while size < end and (piece := next(unpacked, None)) is not None:
+                block += piece[: end - size]
+                size = min(size + len(piece), end)
                 if self.packed:
-                    file_limits.check_unpacked(stream.tell(), self._size)
-                if len(block) == BLOCK_BYTES:
-                    yield bytes(block)
-                    block.clear()
+                    file_limits.check_unpacked(size, self._size)
+                while len(block) >= BLOCK_BYTES:
+                    yield bytes(block[:BLOCK_BYTES])
+                    del block[:BLOCK_BYTES]
         except (gzip.BadGzipFile, EOFError, zlib.error) as error:
             if not isinstance(error, EOFError) and not self._ends_in_half_a_magic_number():
-                raise InputError(CUT_SHORT) from None
+                raise cut_short("gzip") from None
             if block:
                 yield bytes(block)
             raise EOFError from None
