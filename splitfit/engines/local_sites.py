@@ -15,6 +15,7 @@ from splitfit.engines import local_filter, private_sites
 from splitfit.inputs.data import table_of
 from splitfit.inputs.reading import is_file, refuse_without_a_file
 from splitfit.inputs.site_names import site_names
+from splitfit_agent.files.databases.database import refuse_as_a_file
 from splitfit_agent.files.idle_reading import idle_reading
 from splitfit_agent.files.logs.listing import is_many, listing
 from splitfit_agent.files.read_options import DETECT, ReadOptions
@@ -107,6 +108,8 @@ def read(
 
     Only the `own` files are read, under the names that they have among all.
     """
+    for file in files:
+        refuse_as_a_file(file)
     _refuse_repeats(files)
     tables = [read_table(file, options) for file in files[own]]
     by_file = dict(zip(map(str, files[own]), tables, strict=True))
@@ -187,7 +190,7 @@ def _blaming(kind: str, source: str) -> Iterator[None]:
 
 def _refuse_unknown_columns(options: ReadOptions, tables: Sequence[Table], private: bool) -> None:
     # One row could decide whether such a file has the column.
-    if private and any(table.format == "JSON Lines" for table in tables):
+    if private and any(table.format in ("JSON Lines", "JSON") for table in tables):
         return
     for name, _ in options.kept_marks:
         if name and tables and not any(table.find(name) for table in tables):

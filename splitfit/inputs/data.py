@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from splitfit.inputs.containers import ColumnValues, array_of, cells_of
+from splitfit_agent.files.databases.database import refuse_as_a_file
 from splitfit_agent.files.read_options import DETECT, ReadOptions
 from splitfit_agent.files.reading import read_table
 from splitfit_agent.tables.sparse_table import SparseTable
@@ -38,6 +39,7 @@ def table_of(
     caller can `lend` a matrix, unchanged for as long as the table is used, it need not be copied.
     """
     if isinstance(data, str | PathLike):
+        refuse_as_a_file(data)
         return read_table(Path(data), options)
     if hasattr(data, "tensors"):  # torch's TensorDataset
         data = tuple(data.tensors)

@@ -13,6 +13,8 @@ from splitfit_agent.daemon.agent import run_agent
 from splitfit_agent.daemon.device import run_device
 from splitfit_agent.daemon.roles import is_device
 from splitfit_agent.files.data_file import DataFile
+from splitfit_agent.files.databases.database import database_of, refuse_as_a_file
+from splitfit_agent.files.databases.queried import Queried
 from splitfit_agent.keeper.daemon import run_keeper
 from splitfit_agent.policy import DEFAULT, Policy
 from splitfit_agent.tables.table import Table
@@ -33,21 +35,34 @@ async def serve(
     policy: Rules | None = None,
     once: bool = False,
     keeper: bool = False,
+    database: str | None = None,
+    query: str | None = None,
+    password_file: str | PathLike[str] | None = None,
+    query_timeout: float | None = None,
     **reading: Unpack[Reading],
 ) -> None:
     """Be a site's agent until cancelled. `data` is anything that `fit` takes for one site.
 
     `install` has the networks, seats in a market and problems that jobs may ask for by name.
     With a fleet's token it is a device, which may check in just `once`. A `keeper` needs no data.
+    In place of `data`, give a `database`'s URL and the `query` that gives the site's rows.
     """
     extensions.load_installed()
-    if data is None and not install and not keeper:
+    queried = database_of(database, query, password_file, query_timeout)
+    if data is None and not queried and not install and not keeper:
         raise InputError("an agent needs data, or something to install, unless it is a keeper.")
     options = read_options(reading)
-    refuse_without_a_file(options, [data])
+    if is_file(data):
+        refuse_as_a_file(data)
+    if queried is None:
+        refuse_without_a_file(options, [data])
+    elif data is not None:
+        raise InputError("an agent serves data or a database, and not both.")
     folder = Path(state)
     table: DataFile | Table | None = None
-    if data is not None:
+    if queried is not None:
+        table = Queried(queried, options, folder)
+    elif data is not None:
         table = DataFile(Path(data), options, folder) if is_file(data) else table_of(data, options)
     rules = policy_of(policy, DEFAULT)
     if is_device(folder, token, once=once, keeper=keeper):

@@ -8,7 +8,7 @@ from splitfit_agent.tables.table import Table
 from splitfit_core.columns.coding import quoted
 from splitfit_core.job.declaration import flag
 
-_WITH_CELLS = ("text", "Excel", "Parquet", "JSON Lines", "JSON", *labelled.FORMATS)
+_WITH_CELLS = ("text", "Excel", "Parquet", "database", "JSON Lines", "JSON", *labelled.FORMATS)
 _USED_BY = {
     "separator": ("text",),
     "decimal": _WITH_CELLS,

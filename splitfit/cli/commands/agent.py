@@ -18,6 +18,12 @@ from splitfit.cli.flags.settings_file import Config
 from splitfit.cli.flags.state_folder import State, default_state
 from splitfit.cli.logs import silence_grpc
 from splitfit.cli.running import afresh
+from splitfit_agent.files.databases.database import (
+    Database,
+    database_of,
+    passwords_in,
+    refuse_as_a_file,
+)
 from splitfit_agent.files.read_options import ReadOptions
 from splitfit_core.errors import InputError, SplitfitError
 from splitfit_core.text import aligned
@@ -32,6 +38,26 @@ def agent(
             metavar="FILE",
             envvar="SPLITFIT_FILE",
             help="The site's data file, or a folder or quoted pattern of them.",
+        ),
+    ] = None,
+    database: Annotated[
+        str | None,
+        Option(metavar="URL", envvar="SPLITFIT_DATABASE", help="A SQL database, in place of FILE."),
+    ] = None,
+    query: Annotated[
+        str | None,
+        Option(metavar="SQL", envvar="SPLITFIT_QUERY", help="What gives the site's rows there."),
+    ] = None,
+    password_file: Annotated[
+        Path | None,
+        Option(metavar="FILE", envvar="SPLITFIT_PASSWORD_FILE", help="The database's password."),
+    ] = None,
+    query_timeout: Annotated[
+        float | None,
+        Option(
+            metavar="SECONDS",
+            envvar="SPLITFIT_QUERY_TIMEOUT",
+            help="How long the query may take. Default: 60.",
         ),
     ] = None,
     install: Annotated[
@@ -84,7 +110,9 @@ def agent(
 
         print(json.dumps(Identity.load(folder).whoami(), indent=2))
         return
-    if file is None and not install and not keeper:
+    _refuse_misplaced(file, database, context)
+    queried = database_of(database, query, password_file, query_timeout)
+    if not (file or queried or install or keeper):
         raise InputError("an agent needs a FILE, or --install, unless it is a --keeper.")
     token = _token(join, token_file, context, folder)
     options = read_options(reading)
@@ -93,15 +121,31 @@ def agent(
             from splitfit_agent.daemon.roles import is_device
 
             is_device(folder, token, once=once, keeper=keeper)
-        _check(file, options, policy, folder, token, coordinator, device, install or [])
+        _check(queried or file, options, policy, folder, token, coordinator, device, install or [])
         return
     place = folder, file, options, policy, token, coordinator, device
-    parsed = afresh.AgentOptions(*place, log_format, log_level, install or [], once, keeper)
+    logs = log_format, log_level
+    parsed = afresh.AgentOptions(*place, *logs, install or [], once, keeper, queried)
     if context.obj:  # The process is the command's own, and not a program's that called it.
         afresh.start_again(parsed)
     from splitfit.cli.running import agents
 
     agents.run(parsed)
+
+
+def _refuse_misplaced(file: Path | None, url: str | None, context: typer.Context) -> None:
+    if file is not None:
+        refuse_as_a_file(file)
+    if url is None:
+        return
+    source = context.get_parameter_source("database")
+    if source and source.name == "COMMANDLINE" and passwords_in(url):
+        raise InputError(
+            "--database has a password, which other users can see in a command line; use "
+            "--password-file, or put the URL in $SPLITFIT_DATABASE or a --config file."
+        )
+    if file is not None:
+        raise InputError("an agent serves a FILE or a --database, and not both.")
 
 
 def _token(join: str | None, file: Path | None, context: typer.Context, folder: Path) -> str | None:
@@ -122,7 +166,7 @@ def _token(join: str | None, file: Path | None, context: typer.Context, folder: 
 
 
 def _check(
-    file: Path | None,
+    file: Path | Database | None,
     reading: ReadOptions,
     policy: Path | None,
     folder: Path,
@@ -143,8 +187,20 @@ def _check(
         table = read_table(file, reading)
         return checks.check_file(file, table)
 
+    def run_query(database: Database) -> str:
+        from splitfit_agent.files.databases.queried import Queried
+
+        nonlocal table
+        table = Queried(database, reading)()
+        if not len(table):
+            raise InputError(" ".join(table.notes) or "the query gives no rows.")
+        found = f"the query gives {len(table):,} rows and {table.width:,} columns"
+        return ". ".join([found, *table.notes])
+
     planned: dict[str, Callable[[], str]] = {}
-    if file is not None:
+    if isinstance(file, Database):
+        planned["database"] = lambda: run_query(file)
+    elif file is not None:
         planned["file"] = lambda: read(file)
     if install:
         planned["install"] = lambda: ", ".join(installed_from(install))

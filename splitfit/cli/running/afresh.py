@@ -15,6 +15,7 @@ from typing import Any
 import msgspec
 
 from splitfit.cli.logs import LogFormat, LogLevel
+from splitfit_agent.files.databases.database import Database
 from splitfit_agent.files.read_options import ReadOptions
 from splitfit_core.libraries import is_full
 
@@ -38,6 +39,7 @@ class AgentOptions:
     install: list[str]
     once: bool
     keeper: bool
+    database: Database | None = None
 
 
 def start_again(options: AgentOptions) -> None:

@@ -30,17 +30,26 @@ log = logging.getLogger(__name__)
 
 
 class Settings(AgentOptions):
+    @property
+    def has_rows(self) -> bool:
+        return self.file is not None or self.database is not None
+
     def data_file(self) -> "DataFile":
         from splitfit_agent.files.data_file import DataFile
+        from splitfit_agent.files.databases.queried import Queried
 
+        if self.database is not None:
+            return Queried(self.database, self.reading, self.folder)
         assert self.file is not None
         return DataFile(self.file, self.reading, self.folder)
 
-    def rehearse(self, file: Path | None) -> None:
+    def rehearse(self, file: Path | None, *, query: bool = False) -> None:
         name = None if file is None else os.fsencode(file)
         state, logs = os.fsencode(self.folder), (self.log_format, self.log_level)
+        database = self.database if query else None
+        tried = rehearsal.Rehearsal(name, state, self.reading, self.device, *logs, database)
         with last_words(self.log_format):
-            rehearsal.rehearse(rehearsal.Rehearsal(name, state, self.reading, self.device, *logs))
+            rehearsal.rehearse(tried)
 
     def rules(self) -> "Policy":
         from splitfit_agent.policy import DEFAULT, Policy
@@ -52,7 +61,7 @@ def run(options: AgentOptions) -> None:
     settings = Settings(**vars(options))
     install, once, keeper = settings.install, settings.once, settings.keeper
     start_logging(settings.log_format, settings.log_level, holds_data=True)
-    if settings.file is None and settings.reading != DETECT:
+    if not settings.has_rows and settings.reading != DETECT:
         log.warning("the reading options do nothing without a FILE.")
     with last_words(settings.log_format):
         in_a_fleet = is_device(settings.folder, settings.token, once=once, keeper=keeper)
@@ -69,10 +78,10 @@ def run_agent(settings: Settings, install: list[str], keeper: bool) -> None:
         if settings.policy is not None:
             settings.rules()  # The file may take long to read.
         read_now = file is not None and rehearsal.only_this_process_can_read(file)
-        if file is not None or install:
-            settings.rehearse(None if read_now else file)
+        if settings.has_rows or install:
+            settings.rehearse(None if read_now else file, query=True)
         rules = settings.rules()
-        if file is None and not install:
+        if not settings.has_rows and not install:
             from splitfit_agent.keeper.daemon import run_keeper
 
             serve_until_signal(
@@ -94,7 +103,7 @@ def run_agent(settings: Settings, install: list[str], keeper: bool) -> None:
                 policy=rules,
                 installed=installed,
                 keeper=keeper,
-                open_table=None if file is None or read_now else settings.data_file,
+                open_table=settings.data_file if settings.has_rows and not read_now else None,
             ),
             log_format,
         )
@@ -109,7 +118,7 @@ def run_device(settings: Settings, once: bool) -> None:
         _look_over(settings)
         await device.run_device(
             settings.folder,
-            lambda: (None if settings.file is None else settings.data_file(), settings.rules()),
+            lambda: (settings.data_file() if settings.has_rows else None, settings.rules()),
             token=settings.token,
             coordinator=settings.coordinator,
             device=settings.device,
@@ -137,6 +146,8 @@ def _look_over(settings: Settings) -> None:
     enrolled, file = (settings.folder / FILE_NAME).exists(), settings.file
     if not enrolled:
         installed_from(settings.install)
+    if not enrolled and settings.database is not None:
+        settings.rehearse(None, query=True)
     if not enrolled and file is not None:
         patiently(partial(_look_for, file), file, known=False)
     try:

@@ -15,6 +15,7 @@ import msgspec
 
 from splitfit.cli.logs import LogFormat, LogLevel, start_logging
 from splitfit.cli.processor import ILLEGAL_INSTRUCTION, explaining_an_old_cpu
+from splitfit_agent.files.databases.database import Database
 from splitfit_agent.files.read_options import ReadOptions
 from splitfit_core.errors import InputError, SplitfitError
 
@@ -27,6 +28,7 @@ class Rehearsal(msgspec.Struct, frozen=True):
     device: str
     log_format: LogFormat
     log_level: LogLevel
+    database: Database | None = None
 
 
 class _Fault(msgspec.Struct):
@@ -70,6 +72,10 @@ def _perform(rehearsal: Rehearsal) -> None:
     if rehearsal.file is not None:
         file, state = Path(os.fsdecode(rehearsal.file)), Path(os.fsdecode(rehearsal.state))
         DataFile(file, rehearsal.reading, state)()
+    if rehearsal.database is not None:
+        from splitfit_agent.files.databases.queried import Queried
+
+        Queried(rehearsal.database, rehearsal.reading)()
     # Any other choice works wherever the agent does, and torch takes seconds to import.
     if rehearsal.device == "cuda":
         from splitfit_agent.linear.device import choose_device

@@ -3,7 +3,16 @@
 from itertools import islice
 
 from splitfit_agent.files.decoding import Text, encoding_of
-from splitfit_agent.files.formats import delimited, excel, json_array, json_lines, labelled, libsvm
+from splitfit_agent.files.formats import (
+    database_rows,
+    delimited,
+    excel,
+    json_array,
+    json_lines,
+    labelled,
+    libsvm,
+    sqlite,
+)
 from splitfit_agent.files.raw_table import tabulate
 from splitfit_agent.files.read_options import ReadOptions
 from splitfit_agent.files.source import Source
@@ -17,6 +26,8 @@ Form = dict[str, str]
 def is_text(source: Source) -> bool:
     """Whether its rows are lines, to which more may be added."""
     opening = source.opening()
+    if sqlite.is_database(opening):
+        return False
     is_binary = excel.is_workbook(opening) or _is_parquet(opening) or labelled.kind_of(opening)
     return not is_binary and not json_array.is_array(source)
 
@@ -25,6 +36,8 @@ def parse(source: Source, options: ReadOptions) -> tuple[Table, Form]:
     opening = source.opening()
     if excel.is_workbook(opening):
         raw = excel.parse(source.whole(), options)
+    elif sqlite.is_database(opening):
+        raw = database_rows.parse(sqlite.rows_in(source.whole()), options)
     elif _is_parquet(opening):
         require("reading Parquet", "pyarrow")
         from splitfit_agent.files.formats import parquet

@@ -10,7 +10,16 @@ import polars as pl
 
 from splitfit_agent.files import notation
 from splitfit_agent.files.decoding import Text, encoding_of, marked_encoding
-from splitfit_agent.files.formats import delimited, excel, json_array, json_lines, labelled, libsvm
+from splitfit_agent.files.formats import (
+    database_rows,
+    delimited,
+    excel,
+    json_array,
+    json_lines,
+    labelled,
+    libsvm,
+    sqlite,
+)
 from splitfit_agent.files.raw_table import without_codes
 from splitfit_agent.files.read_options import ReadOptions
 from splitfit_agent.files.source import Source
@@ -25,6 +34,9 @@ def read(source: Source, form: dict[str, str], options: ReadOptions, names: Sequ
     """`form` is what the ordinary reading found. Columns that are not among `names` are empty."""
     if form["format"] == "Excel":
         header, columns = excel.named_columns(source.whole(), options, names)
+    elif form["format"] == database_rows.FORMAT:
+        rows = sqlite.rows_in(source.whole())
+        header, columns = database_rows.named_columns(rows, options, names)
     elif form["format"] == "Parquet":
         from splitfit_agent.files.formats import parquet
 

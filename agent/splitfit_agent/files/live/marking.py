@@ -8,6 +8,7 @@ from functools import cache
 from pathlib import Path
 
 from splitfit_agent.files import file_limits
+from splitfit_agent.files.formats import sqlite
 from splitfit_agent.files.formats.recognition import is_text
 from splitfit_agent.files.live import writers
 from splitfit_agent.files.live.last_row import Ending
@@ -24,6 +25,8 @@ def mark_of(path: Path, options: ReadOptions = DETECT, earlier: Mark | None = No
         if not path.is_file():
             path.stat()
             return None
+        if sqlite.is_file(path):
+            return sqlite.mark_of(path)
         with path.open("rb") as file:
             if earlier is not None and earlier.stamp == stamp_of(os.fstat(file.fileno())):
                 return earlier

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from splitfit_agent.files.marks import stamp_of
+from splitfit_agent.files.marks import Stamp, stamp_of
 from splitfit_agent.files.read_options import ReadOptions
 from splitfit_agent.files.source import MissingError
 from splitfit_core.columns.coding import quoted
@@ -64,7 +64,8 @@ def version_of(path: Path, options: ReadOptions) -> tuple[object, ...] | None:
         files = listing(path).files if is_many(path) else [Listed(path, path.stat())]
     except (OSError, InputError):
         return None  # Reading it says why.
-    return None if options.last else tuple((each.path, stamp_of(each.status)) for each in files)
+    stamps = ((each.path, stamp_of(each.status), _wal_stamp(each.path)) for each in files)
+    return None if options.last else tuple(stamps)
 
 
 def listing(path: Path) -> Listing:
@@ -75,6 +76,19 @@ def listing(path: Path) -> Listing:
         if _identities(before) == _identities(found):
             break
     return found
+
+
+def _wal_stamp(path: Path) -> Stamp | None:
+    """SQLite can commit rows there, and leave the file itself untouched."""
+    try:
+        return stamp_of(Path(f"{os.path.realpath(path)}-wal").stat())
+    except OSError:
+        return None
+
+
+def _is_sqlites_own(path: Path) -> bool:
+    database, _, end = path.name.rpartition("-")
+    return end in ("wal", "shm", "journal") and (path.parent / database).is_file()
 
 
 def _is_folder(path: Path) -> bool:
@@ -89,7 +103,7 @@ def _listed(path: Path) -> Listing:
     files, folders, others = list[Listed](), list[str](), list[str]()
     root = root_of(path)
     for each in _matches(path, root):
-        if _DEBRIS.fullmatch(each.name):
+        if _DEBRIS.fullmatch(each.name) or _is_sqlites_own(each):
             continue
         try:
             status = each.stat()

@@ -9,7 +9,7 @@ import polars as pl
 from msgspec.structs import replace
 
 from splitfit_agent.files.decoding import Text, encoding_of
-from splitfit_agent.files.formats import recognition, row_by_row
+from splitfit_agent.files.formats import recognition, row_by_row, sqlite
 from splitfit_agent.files.formats.recognition import Form
 from splitfit_agent.files.logs.excerpt import excerpt_of
 from splitfit_agent.files.logs.window import Sieve, Window
@@ -23,7 +23,8 @@ from splitfit_core.errors import InputError
 def read_marked(
     path: Path, mark: Mark | None, options: ReadOptions, window: Window
 ) -> tuple[Table, Form]:
-    with blaming(path), opened(path, mark) as source:
+    opener = sqlite.opened if sqlite.is_file(path) else opened
+    with blaming(path), opener(path, mark) as source:
         table, form = read_source(source, path, options, window)
     table.notes += mark.notes(path) if mark else ()
     return table, form

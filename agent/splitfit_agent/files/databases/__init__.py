@@ -1,0 +1,1 @@
+"""A site's rows from its owner's query to a SQL database."""
