@@ -53,6 +53,14 @@ def operator_identity(folder: Path) -> Identity:
         return fresh
 
 
+def back_up(folder: Path, target: Path) -> None:
+    from splitfit_coordinator.jobs import restoring
+
+    if not (folder / authority.FILE_NAME).is_file():
+        raise InputError(f'"{folder}" is not a coordinator\'s folder; name one with --state.')
+    restoring.back_up(folder, target)
+
+
 def sites(folder: Path) -> list[SiteStatus]:
     with closing(Authority(folder)) as issuer:
         return site_statuses(issuer, connected=())

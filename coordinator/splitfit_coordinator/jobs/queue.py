@@ -13,6 +13,7 @@ from typing import TypeVar
 
 from msgspec.structs import asdict, replace
 
+from splitfit_coordinator.jobs import restoring
 from splitfit_coordinator.jobs.fleet_jobs import FleetJobs
 from splitfit_coordinator.jobs.retention import Retention
 from splitfit_coordinator.jobs.store import JobEnd, Store
@@ -51,6 +52,7 @@ class _OpenJob:
     changed: asyncio.Event = field(default_factory=asyncio.Event)
     """Set once, and then replaced."""
     latest: Progress | None = None
+    restored: bool = False
 
     @property
     def id(self) -> str:
@@ -72,7 +74,7 @@ class Jobs:
     """
 
     def __init__(self, folder: Path, hub: Hub, on_fleets: FleetJobs) -> None:
-        self._store = Store(folder)
+        self._folder, self._store = folder, Store(folder)
         self._hub, self._on_fleets = hub, on_fleets
         self._disk = ThreadPoolExecutor(1, "job store")
         self.retention = Retention(self._store, self._disk)
@@ -84,9 +86,12 @@ class Jobs:
 
     async def resume(self) -> None:
         """Call it before the server starts: a site that joins forgets jobs that the hub lacks."""
+        restored = await self._stored(restoring.is_restored, self._folder)
         for status in await self._stored(self._store.statuses, None, 0):
             try:
                 state = await self._stored(self._store.resume, status.id)
+                if restored:
+                    restoring.require_repeatable(state.spec)
                 if status.fleet:
                     await self._on_fleets.resume(state, status.round)
             except SplitfitError as error:
@@ -97,8 +102,11 @@ class Jobs:
             for note in state.notes[len(status.notes) :]:
                 log.warning("job %s: %s", state.id, note)
             job = self._open[state.id] = _OpenJob(state, latest=_last_round(state))
+            job.restored = restored
             if state.round > 1 or job.on_a_fleet:
                 self._start(job)
+        if restored and not self._unwritten:
+            await self._stored(restoring.finish, self._folder)
         await self._on_fleets.drop_ended()
         self._hold(asyncio.create_task(self._keep_dealing_turns()))
         self._hold(asyncio.create_task(self._keep_writing_endings()))
@@ -247,7 +255,10 @@ class Jobs:
         except Exception as error:
             if not isinstance(error, SplitfitError):
                 log.exception("job %s met an unexpected error", job.id)
-            await self._end(job.id, _failure(error))
+            how = _failure(error)
+            if job.restored:
+                how = replace(how, error=f"{how.error} {restoring.ADVICE}")
+            await self._end(job.id, how)
             await self._on_fleets.end(job.id)
         finally:
             self._forget(job)

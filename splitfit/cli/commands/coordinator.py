@@ -1,17 +1,18 @@
-"""splitfit coordinator"""
+"""splitfit coordinator and backup"""
 
 import logging
 from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option
+from typer import Argument, Option
 
 from splitfit.cli.flags.log_options import LogFormatOption, LogLevelOption
 from splitfit.cli.flags.settings_file import Config
 from splitfit.cli.flags.state_folder import State, default_state
 from splitfit.cli.flags.values import seconds
 from splitfit.cli.logs import silence_grpc, start_logging
+from splitfit.cli.terminal import tell
 from splitfit_core.errors import InputError
 
 _DEFAULT_LISTEN = "127.0.0.1:7447"
@@ -85,6 +86,17 @@ def coordinator(
 
         _allow_many_connections()
         serve_until_signal(serve, log_format)
+
+
+def backup(
+    target: Annotated[Path, Argument(metavar="DIR", help="A folder that does not exist yet.")],
+    state: State = None,
+) -> None:
+    """Copy a coordinator's folder as it is at one moment, whether or not it is running."""
+    from splitfit.remote import coordinator_folder
+
+    coordinator_folder.back_up(state or default_state("coordinator"), target)
+    tell(f'The backup is in "{target}". It holds the CA\'s key, so keep it secret.')
 
 
 def _allow_many_connections() -> None:

@@ -27,3 +27,10 @@ def test_a_time_to_keep_jobs_that_is_surely_a_mistake_is_refused(splitfit, tmp_p
     assert done.status == 2
     assert "--keep-jobs" in done.err
     assert not (tmp_path / "hub").exists()
+
+
+def test_only_a_coordinators_folder_is_backed_up(splitfit, tmp_path):
+    done = splitfit("backup", tmp_path / "copy", "--state", tmp_path)
+    assert done.status == 2
+    assert "not a coordinator's folder" in done.err
+    assert not (tmp_path / "copy").exists()
