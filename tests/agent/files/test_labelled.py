@@ -129,7 +129,9 @@ def test_a_count_of_rows_beyond_the_limits_is_refused(path):
 
 def test_declared_missing_values_are_missing(here, path):
     pyreadstat.write_sav(
-        pd.DataFrame({"age": [30, 97, 99, -1], "ill": [1, 2, 9, 1], "ward": list("abxa"), "y": 1.5}),
+        pd.DataFrame(
+            {"age": [30, 97, 99, -1], "ill": [1, 2, 9, 1], "ward": list("abxa"), "y": 1.5}
+        ),
         path,
         missing_ranges={"age": [{"lo": 97, "hi": 99}, -1], "ill": [9], "ward": ["x"]},
         variable_value_labels={"age": {99: "refused"}, "ill": {1: "yes", 2: "no", 9: "unknown"}},

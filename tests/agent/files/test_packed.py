@@ -139,3 +139,12 @@ def test_a_faulty_array_is_refused(tmp_path, text, message):
     (tmp_path / "site").write_text(text)
     with pytest.raises(InputError, match=message):
         read_table(tmp_path / "site")
+
+
+@pytest.mark.parametrize("name", PACK)
+def test_a_job_finds_its_rows_after_a_rotation_packs_them(tmp_path, name):
+    (path := tmp_path / "log.csv").write_bytes(CSV)
+    table, snapshot = DataFile(path).now()
+    (tmp_path / f"log.csv.1.{name}").write_bytes(PACK[name](CSV + b"1.5,Bern\n"))
+    path.write_text("x,town\n")
+    assert cells(DataFile(path).as_of(snapshot)) == cells(table)
