@@ -53,7 +53,7 @@ for _command in (
     *(inspect.inspect, summaries.describe, policy.policy, audit.audit),
     *(coordinator.coordinator, members.invite, agent.agent, members.login),
     *(jobs.jobs, jobs.result, jobs.cancel, jobs.delete, publish.publish, jobs.sites),
-    *(members.revoke, coordinator.backup),
+    *(members.revoke, members.authority, coordinator.backup),
 ):
     if _full or _command in _A_SITES_COMMANDS:
         app.command(cls=ListingCommand)(with_groups(_command))

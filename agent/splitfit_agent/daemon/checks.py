@@ -17,7 +17,7 @@ from splitfit_agent.tables.sparse_table import SparseTable
 from splitfit_agent.tables.table import Table
 from splitfit_core.errors import InputError
 from splitfit_core.text import printable
-from splitfit_proto.transport.certificates import Holder, same_authority
+from splitfit_proto.transport.certificates import Holder
 from splitfit_proto.transport.channels import dial, split_address
 from splitfit_proto.transport.tokens import Token
 
@@ -81,7 +81,7 @@ def _already_used(token: Token, folder: Path) -> bool:
         return False
     identity = Identity.load(folder, "agent")
     invited_as = identity.fleet or identity.name
-    if not same_authority(identity.ca, token.ca) or invited_as != token.holder.name:
+    if not identity.knows(token.ca) or invited_as != token.holder.name:
         raise InputError(
             f'"{folder}" is enrolled as "{identity.name}", and the token is for another site or '
             "coordinator; pass another --state."

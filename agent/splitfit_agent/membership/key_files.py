@@ -12,19 +12,25 @@ from splitfit_state.folder import cause, make_private, write_durably
 
 JOINING_FILE_NAME = "joining.json"
 FORMAT = 1
+SUCCESSION_FORMAT = 2
+"""Only for a member that has met a change of CA, so that others can go back a release."""
 
 
 class _Versioned(msgspec.Struct):
     format: int
 
 
-class Enrolled(_Versioned):
+class Enrolled(_Versioned, omit_defaults=True):
     """One file, so that a crash cannot part a key from its certificate."""
 
     address: str
     ca: str
     certificate: str
     key: str
+    successor: tuple[str, str] | None = None
+    """The next CA, and the member's certificate from it."""
+    retired: list[str] = []
+    """The fingerprints of earlier CAs, by which their tokens are still recognised."""
 
 
 class _Joining(_Versioned):
@@ -53,7 +59,7 @@ def joining_key(folder: Path, invitation: str) -> Key:
 def read(path: Path, kind: type[_Stored]) -> _Stored | None:
     try:
         data = path.read_bytes()
-        if (found := msgspec.json.decode(data, type=_Versioned).format) > FORMAT:
+        if (found := msgspec.json.decode(data, type=_Versioned).format) > SUCCESSION_FORMAT:
             raise InputError(f'"{path}" has format {found}; upgrade splitfit to read it.')
         return msgspec.json.decode(data, type=kind)
     except FileNotFoundError:

@@ -51,7 +51,8 @@ def explain(error: grpc.aio.AioRpcError, address: str) -> SplitfitError:
         )
     if "CERTIFICATE_VERIFY_FAILED" in details or "verification check failed" in details.lower():
         return StrangerError(
-            f"the server at {address} is not the coordinator that issued the token."
+            f"the server at {address} is not the coordinator that issued the token, or it "
+            "has since retired that CA and only a new token will do."
         )
     if code == grpc.StatusCode.DEADLINE_EXCEEDED:
         return SplitfitError(f"cannot reach the coordinator at {address}: no answer in time.")

@@ -33,7 +33,8 @@ class Redialler:
         while True:
             dialled = time.monotonic()
             try:
-                await attend()
+                if await self._knows_its_ca():
+                    await attend()
             except grpc.aio.AioRpcError as error:
                 self._lose(self._identity.explain(error))
             # Not on every connection, or two agents under one name would oust each other in a
@@ -48,6 +49,16 @@ class Redialler:
         log.info("connected to %s", self._identity.address)
         self._loss_logged = False
 
+    async def _knows_its_ca(self) -> bool:
+        """Once the old CA is retired, peers refuse what is signed under it."""
+        if self._identity.successor is not None:
+            try:
+                await self._identity.follow_authority()
+            except SplitfitError as error:
+                self._lose(error)
+                return False
+        return True
+
     def _lose(self, error: SplitfitError) -> None:
         if isinstance(error, RefusedError):
             raise error from None
@@ -57,10 +68,12 @@ class Redialler:
 
 
 async def keep_renewed(identity: Identity) -> NoReturn:
+    # The coordinator hangs up when a change of CA begins, so each new stream asks.
+    identity.next_look = 0
     while True:
         try:
             await identity.renew_if_due()
-            wait = identity.renewal_time - time.time()
+            wait = min(identity.renewal_time, identity.next_look) - time.time()
         except SplitfitError as error:
             log.warning("cannot renew the certificate yet: %s", error)
             wait = _RENEWAL_RETRY_SECONDS

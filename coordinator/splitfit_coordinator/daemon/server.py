@@ -4,6 +4,7 @@ import asyncio
 import socket
 import time
 from collections.abc import AsyncIterator
+from contextlib import suppress
 
 import grpc
 from grpc_health.v1 import health, health_pb2_grpc  # type: ignore[import-untyped]
@@ -92,18 +93,24 @@ def _a(role: Role) -> str:
 
 def _renewing_credentials(authority: Authority) -> grpc.ServerCredentials:
     since = due = 0.0
+    trusted = authority.succession.trusted()
 
     def issue() -> grpc.ServerCertificateConfiguration:
-        nonlocal since, due
+        nonlocal since, due, trusted
+        trusted = authority.succession.trusted()
         # If the clock is set back past this, members may find the certificate not valid yet.
         since = time.time() - certificates.CLOCK_SKEW_SECONDS / 2
         certificate, key = authority.certify_server()
         due = certificates.renewal_time(certificate)
         pair = key_to_pem(key), to_pem(certificate)
-        return grpc.ssl_server_certificate_configuration([pair], to_pem(authority.ca))
+        roots = b"".join(map(to_pem, (authority.ca, *trusted[1:])))
+        return grpc.ssl_server_certificate_configuration([pair], roots)
 
     def before_handshake() -> grpc.ServerCertificateConfiguration | None:
-        return None if since <= time.time() < due else issue()
+        with suppress(SplitfitError):  # The call that follows says why the records cannot be read.
+            if not since <= time.time() < due or trusted != authority.succession.trusted():
+                return issue()
+        return None
 
     return grpc.dynamic_ssl_server_credentials(
         issue(),

@@ -16,6 +16,7 @@ from splitfit_coordinator.membership.issuer import Issuer
 from splitfit_coordinator.membership.schema import MIGRATIONS
 from splitfit_coordinator.membership.standing import Member, require_room
 from splitfit_coordinator.membership.standing import NotAdmittedError as NotAdmittedError
+from splitfit_coordinator.membership.succession import Succession
 from splitfit_core.errors import InputError
 from splitfit_proto.transport import certificates, limits
 from splitfit_proto.transport.certificates import (
@@ -59,11 +60,21 @@ class Authority:
         self._server_lifetime = server_lifetime
         make_private(folder)
         self._database = Database(folder / FILE_NAME, MIGRATIONS)
-        self._issuer = self._stored_issuer()
+        self._known = self._stored_issuer()
+        self._reader = Database(folder / FILE_NAME, MIGRATIONS)
+        self.succession = Succession(self._database, self._reader)
         self.fleets = Fleets(self._database)
 
     def close(self) -> None:
+        self._reader.close()
         self._database.close()
+
+    @property
+    def _issuer(self) -> Issuer:
+        # Another process may have retired the CA.
+        if not certificates.same_authority(self._known.certificate, self.succession.trusted()[0]):
+            self._known = self._stored_issuer()
+        return self._known
 
     @property
     def ca(self) -> x509.Certificate:
@@ -173,8 +184,10 @@ class Authority:
             raise NotAdmittedError("only a token can enrol.")
         if guest.role == "device":
             device, expires = guest.device(key), time.time() + self._member_lifetime
-            self.fleets.enter(guest, device.name, fingerprint(key), expires)
-            return self._issuer.for_client(device, key, expires)
+            with self._database.transaction():
+                self.fleets.enter(guest, device.name, fingerprint(key), expires)
+                self.succession.forget(fingerprint(key))
+                return self._issuer.for_client(device, key, expires)
         with self._database.transaction() as sql:
             member = _find(sql, "invitation", guest.invitation)
             if member is None:
@@ -189,8 +202,17 @@ class Authority:
 
     def renew(self, holder: Holder, key: PublicKey) -> x509.Certificate:
         with self._database.transaction() as sql:
-            self.admit(holder)
+            self.record(holder, key)
             return self._certify(sql, holder, key)
+
+    def record(self, holder: Holder, key: PublicKey) -> Member:
+        """As `admit`, and only for the key that enrolled: a CA's stolen key can certify any."""
+        with self._database.transaction(write=False) as sql:
+            self.admit(holder)
+            member = self.fleets.device(holder.name) or _find(sql, "name", holder.name)
+        if member is None or member.fingerprint != fingerprint(key):
+            raise NotAdmittedError(f'"{holder.name}" enrolled with another key.')
+        return member
 
     def admit(self, holder: Holder) -> None:
         """Raise unless the holder of a certificate, which TLS has verified, is a member now."""
@@ -239,9 +261,9 @@ class Authority:
     def certify_server(self) -> tuple[x509.Certificate, Key]:
         """A new key each time, which is never stored."""
         # The clock may have been set back since this was opened.
-        self._issuer = self._issuer.backdated()
+        self._known = issuer = self._issuer.backdated()
         key = new_key()
-        return self._issuer.for_server(key.public_key(), time.time() + self._server_lifetime), key
+        return issuer.for_server(key.public_key(), time.time() + self._server_lifetime), key
 
     def _token(self, name: str, role: Role, lifetime: float) -> tuple[Token, float]:
         """With the time at which it runs out."""
@@ -253,8 +275,9 @@ class Authority:
         holder = Holder(name, role, secrets.token_hex(12), guest=True)
         key, expires = new_key(), time.time() + lifetime
         lasts = expires + certificates.CLOCK_SKEW_SECONDS
-        guest = self._issuer.for_client(holder, key.public_key(), lasts)
-        return Token(address, self.ca, guest, key), expires
+        issuer = self._issuer
+        guest = issuer.for_client(holder, key.public_key(), lasts)
+        return Token(address, issuer.certificate, guest, key), expires
 
     def _stored_issuer(self) -> Issuer:
         # In one transaction, so that processes that start together make one CA.

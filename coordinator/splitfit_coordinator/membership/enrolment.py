@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from typing import TypeVar
 
 import grpc
 from cryptography import x509
@@ -14,10 +15,10 @@ from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from splitfit_coordinator.membership.authority import Authority, NotAdmittedError
-from splitfit_coordinator.membership.gate import AnyContext, Gate, presented
+from splitfit_coordinator.membership.gate import AnyContext, Gate
 from splitfit_coordinator.membership.standing import FullError
 from splitfit_core.errors import SplitfitError
-from splitfit_proto.messages.enrolment_pb2 import Caller, CertificateRequest, Issued
+from splitfit_proto.messages.enrolment_pb2 import Caller, CertificateRequest, Issued, Succession
 from splitfit_proto.services.enrolment_pb2_grpc import EnrolmentServicer
 from splitfit_proto.transport import limits
 from splitfit_proto.transport.certificates import CURVE, Holder, PublicKey, fingerprint, to_der
@@ -26,7 +27,7 @@ log = logging.getLogger(__name__)
 
 _WINDOW_SECONDS = 60
 
-_Certify = Callable[[Holder, PublicKey], x509.Certificate]
+_Answer = TypeVar("_Answer")
 
 
 class _Ration:
@@ -58,7 +59,7 @@ class Enrolment(EnrolmentServicer):
         self._thread.shutdown(cancel_futures=True)
 
     async def Enrol(self, request: CertificateRequest, context: AnyContext) -> Issued:
-        holder, _ = await presented(context)
+        holder, _, _ = await self._gate.presented(context)
         key = _proven_key(request.request)
         # A fleet's devices share a token, and one that is stuck must not use up the others' tries.
         joiner = holder.device(key) if holder.guest and holder.fleet and key else holder
@@ -68,18 +69,39 @@ class Enrolment(EnrolmentServicer):
             await context.abort(grpc.StatusCode.INVALID_ARGUMENT, fault)
         issued = await self._issue(self._authority.enrol, holder, key, context)
         log.info('%s "%s" enrolled with key %s', holder.role, joiner.name, fingerprint(key))
-        return issued
+        return Issued(certificate=to_der(issued))
 
     async def Renew(self, request: Caller, context: AnyContext) -> Issued:
-        holder, certificate = await presented(context)
+        holder, certificate, _ = await self._gate.presented(context)
         await self._ration(holder, context)
         issued = await self._issue(self._authority.renew, holder, certificate.public_key(), context)
         log.info('%s "%s" renewed its certificate', holder.role, holder.name)
-        return issued
+        return Issued(certificate=to_der(issued))
 
     async def Check(self, request: Caller, context: AnyContext) -> Caller:
         await self._gate.admit(context)
         return Caller()
+
+    async def Follow(self, request: Caller, context: AnyContext) -> Succession:
+        holder, certificate, trusted = await self._gate.presented(context)
+        if len(trusted) == 1:
+            return Succession(ca=to_der(trusted[0]))
+
+        def offer(holder: Holder, key: PublicKey) -> Succession:
+            member, succession = self._authority.record(holder, key), self._authority.succession
+            if (successor := succession.successor()) is None:
+                return Succession(ca=to_der(self._authority.ca))
+            if certificate.issuer == successor.link.subject:
+                succession.mark_ready(fingerprint(key))
+            return Succession(
+                ca=to_der(trusted[0]),
+                successor=to_der(successor.issuer.certificate),
+                link=to_der(successor.link),
+                certificate=to_der(successor.issuer.for_client(holder, key, member.expires)),
+            )
+
+        await self._ration(holder, context)
+        return await self._issue(offer, holder, certificate.public_key(), context)
 
     async def _ration(
         self, holder: Holder, context: AnyContext, token: Holder | None = None
@@ -95,12 +117,16 @@ class Enrolment(EnrolmentServicer):
         await context.abort(grpc.StatusCode.RESOURCE_EXHAUSTED, f"splitfit's limit {limit}.")
 
     async def _issue(
-        self, certify: _Certify, holder: Holder, key: PublicKey, context: AnyContext
-    ) -> Issued:
+        self,
+        certify: Callable[[Holder, PublicKey], _Answer],
+        holder: Holder,
+        key: PublicKey,
+        context: AnyContext,
+    ) -> _Answer:
         loop = asyncio.get_running_loop()
         self._waiting += 1
         try:
-            certificate = await loop.run_in_executor(self._thread, certify, holder, key)
+            answer = await loop.run_in_executor(self._thread, certify, holder, key)
         except NotAdmittedError as error:
             log.warning('refused "%s" at %s: %s', holder.name, context.peer(), error)
             await context.abort(grpc.StatusCode.UNAUTHENTICATED, str(error))
@@ -112,7 +138,7 @@ class Enrolment(EnrolmentServicer):
             await context.abort(grpc.StatusCode.UNAVAILABLE, f"it {error.shareable}")
         finally:
             self._waiting -= 1
-        return Issued(certificate=to_der(certificate))
+        return answer
 
 
 def _proven_key(der: bytes) -> ec.EllipticCurvePublicKey | None:

@@ -12,7 +12,7 @@ from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 from splitfit_proto.transport import certificates
 from splitfit_proto.transport.certificates import CLOCK_SKEW_SECONDS, Holder, Key, PublicKey
 
-# Every member pins it, so its expiry would mean inviting them all again.
+# Every member pins it, so its expiry would cut off all who missed its replacement.
 _CA_SECONDS = 100 * 365 * 24 * 3600
 # A CA and a token need no start, and one from a clock that was ahead would lock their users out.
 _LONG_AGO = datetime(2000, 1, 1, tzinfo=UTC).timestamp()
@@ -35,6 +35,15 @@ class Issuer:
         if certificates.start(self.certificate) <= max(time.time(), _LONG_AGO):
             return self
         return _self_signed(self.certificate.subject, self.key)
+
+    def link_to(self, ca: x509.Certificate) -> x509.Certificate:
+        """A cross-certificate, by which whoever trusts this CA can come to trust that one."""
+        ends = certificates.expiry(ca)
+        return (
+            _draft(ca.subject, self.certificate.subject, ca.public_key(), _LONG_AGO, ends)
+            .add_extension(x509.BasicConstraints(ca=True, path_length=0), critical=True)
+            .sign(self.key, hashes.SHA256())
+        )
 
     def for_server(self, key: PublicKey, expires: float) -> x509.Certificate:
         name, purpose = x509.DNSName(certificates.SERVER_NAME), ExtendedKeyUsageOID.SERVER_AUTH

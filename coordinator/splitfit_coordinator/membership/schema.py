@@ -35,4 +35,9 @@ MIGRATIONS = [
         "CREATE INDEX devices_by_fleet ON devices (fleet, state, expires, name)",
         "CREATE TABLE keepers (invitation TEXT PRIMARY KEY, is_site INTEGER NOT NULL)",
     ],
+    # Both are empty unless the CA is being replaced.
+    [
+        "CREATE TABLE successor (certificate BLOB NOT NULL, key BLOB NOT NULL, link BLOB NOT NULL)",
+        "CREATE TABLE ready (fingerprint TEXT PRIMARY KEY)",
+    ],
 ]

@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1esplitfit_proto/enrolment.proto\x12\x0bsplitfit.v1\"%\n\x12\x43\x65rtificateRequest\x12\x0f\n\x07request\x18\x01 \x01(\x0c\"\x1d\n\x06Issued\x12\x13\n\x0b\x63\x65rtificate\x18\x01 \x01(\x0c\"\x08\n\x06\x43\x61ller2\xb0\x01\n\tEnrolment\x12=\n\x05\x45nrol\x12\x1f.splitfit.v1.CertificateRequest\x1a\x13.splitfit.v1.Issued\x12\x31\n\x05Renew\x12\x13.splitfit.v1.Caller\x1a\x13.splitfit.v1.Issued\x12\x31\n\x05\x43heck\x12\x13.splitfit.v1.Caller\x1a\x13.splitfit.v1.Callerb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1esplitfit_proto/enrolment.proto\x12\x0bsplitfit.v1\"%\n\x12\x43\x65rtificateRequest\x12\x0f\n\x07request\x18\x01 \x01(\x0c\"\x1d\n\x06Issued\x12\x13\n\x0b\x63\x65rtificate\x18\x01 \x01(\x0c\"\x08\n\x06\x43\x61ller\"N\n\nSuccession\x12\n\n\x02\x63\x61\x18\x01 \x01(\x0c\x12\x11\n\tsuccessor\x18\x02 \x01(\x0c\x12\x0c\n\x04link\x18\x03 \x01(\x0c\x12\x13\n\x0b\x63\x65rtificate\x18\x04 \x01(\x0c\x32\xe8\x01\n\tEnrolment\x12=\n\x05\x45nrol\x12\x1f.splitfit.v1.CertificateRequest\x1a\x13.splitfit.v1.Issued\x12\x31\n\x05Renew\x12\x13.splitfit.v1.Caller\x1a\x13.splitfit.v1.Issued\x12\x31\n\x05\x43heck\x12\x13.splitfit.v1.Caller\x1a\x13.splitfit.v1.Caller\x12\x36\n\x06\x46ollow\x12\x13.splitfit.v1.Caller\x1a\x17.splitfit.v1.Successionb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -37,6 +37,8 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_ISSUED']._serialized_end=115
   _globals['_CALLER']._serialized_start=117
   _globals['_CALLER']._serialized_end=125
-  _globals['_ENROLMENT']._serialized_start=128
-  _globals['_ENROLMENT']._serialized_end=304
+  _globals['_SUCCESSION']._serialized_start=127
+  _globals['_SUCCESSION']._serialized_end=205
+  _globals['_ENROLMENT']._serialized_start=208
+  _globals['_ENROLMENT']._serialized_end=440
 # @@protoc_insertion_point(module_scope)

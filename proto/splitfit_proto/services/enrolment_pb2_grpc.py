@@ -49,6 +49,11 @@ class EnrolmentStub:
                 request_serializer=splitfit__proto_dot_enrolment__pb2.Caller.SerializeToString,
                 response_deserializer=splitfit__proto_dot_enrolment__pb2.Caller.FromString,
                 _registered_method=True)
+        self.Follow = channel.unary_unary(
+                '/splitfit.v1.Enrolment/Follow',
+                request_serializer=splitfit__proto_dot_enrolment__pb2.Caller.SerializeToString,
+                response_deserializer=splitfit__proto_dot_enrolment__pb2.Succession.FromString,
+                _registered_method=True)
 
 
 class EnrolmentServicer:
@@ -75,6 +80,14 @@ class EnrolmentServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def Follow(self, request, context):
+        """Whether the CA is being replaced. A call with the successor's certificate shows that the
+        member has stored it.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_EnrolmentServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -92,6 +105,11 @@ def add_EnrolmentServicer_to_server(servicer, server):
                     servicer.Check,
                     request_deserializer=splitfit__proto_dot_enrolment__pb2.Caller.FromString,
                     response_serializer=splitfit__proto_dot_enrolment__pb2.Caller.SerializeToString,
+            ),
+            'Follow': grpc.unary_unary_rpc_method_handler(
+                    servicer.Follow,
+                    request_deserializer=splitfit__proto_dot_enrolment__pb2.Caller.FromString,
+                    response_serializer=splitfit__proto_dot_enrolment__pb2.Succession.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -175,6 +193,33 @@ class Enrolment:
             '/splitfit.v1.Enrolment/Check',
             splitfit__proto_dot_enrolment__pb2.Caller.SerializeToString,
             splitfit__proto_dot_enrolment__pb2.Caller.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Follow(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/splitfit.v1.Enrolment/Follow',
+            splitfit__proto_dot_enrolment__pb2.Caller.SerializeToString,
+            splitfit__proto_dot_enrolment__pb2.Succession.FromString,
             options,
             channel_credentials,
             insecure,

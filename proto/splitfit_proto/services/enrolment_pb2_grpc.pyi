@@ -40,6 +40,10 @@ class EnrolmentStub:
     """Called with a member's certificate. The new one is for the same key."""
     Check: _grpc.UnaryUnaryMultiCallable[_enrolment_pb2.Caller, _enrolment_pb2.Caller]
     """Succeeds if the caller is a member in good standing, and changes nothing."""
+    Follow: _grpc.UnaryUnaryMultiCallable[_enrolment_pb2.Caller, _enrolment_pb2.Succession]
+    """Whether the CA is being replaced. A call with the successor's certificate shows that the
+    member has stored it.
+    """
 
 @_typing.type_check_only
 class EnrolmentAsyncStub(EnrolmentStub):
@@ -50,6 +54,10 @@ class EnrolmentAsyncStub(EnrolmentStub):
     """Called with a member's certificate. The new one is for the same key."""
     Check: _aio.UnaryUnaryMultiCallable[_enrolment_pb2.Caller, _enrolment_pb2.Caller]  # type: ignore[assignment]
     """Succeeds if the caller is a member in good standing, and changes nothing."""
+    Follow: _aio.UnaryUnaryMultiCallable[_enrolment_pb2.Caller, _enrolment_pb2.Succession]  # type: ignore[assignment]
+    """Whether the CA is being replaced. A call with the successor's certificate shows that the
+    member has stored it.
+    """
 
 class EnrolmentServicer(metaclass=_abc_1.ABCMeta):
     @_abc_1.abstractmethod
@@ -75,5 +83,15 @@ class EnrolmentServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_enrolment_pb2.Caller, _abc.Awaitable[_enrolment_pb2.Caller]]:
         """Succeeds if the caller is a member in good standing, and changes nothing."""
+
+    @_abc_1.abstractmethod
+    def Follow(
+        self,
+        request: _enrolment_pb2.Caller,
+        context: _ServicerContext,
+    ) -> _typing.Union[_enrolment_pb2.Succession, _abc.Awaitable[_enrolment_pb2.Succession]]:
+        """Whether the CA is being replaced. A call with the successor's certificate shows that the
+        member has stored it.
+        """
 
 def add_EnrolmentServicer_to_server(servicer: EnrolmentServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

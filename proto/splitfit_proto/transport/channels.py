@@ -87,10 +87,15 @@ def _proxy_options(address: str) -> Options:
 
 
 def dial(
-    address: str, ca: x509.Certificate, certificate: x509.Certificate, key: Key
+    address: str,
+    ca: x509.Certificate,
+    certificate: x509.Certificate,
+    key: Key,
+    successor: x509.Certificate | None = None,
 ) -> grpc.aio.Channel:
-    """Mutual TLS with the server that `ca` vouches for, under whatever name it is reached."""
-    credentials = grpc.ssl_channel_credentials(to_pem(ca), key_to_pem(key), to_pem(certificate))
+    """Mutual TLS with the server that `ca` or its `successor` vouches for, under any name."""
+    roots = to_pem(ca) + (to_pem(successor) if successor else b"")
+    credentials = grpc.ssl_channel_credentials(roots, key_to_pem(key), to_pem(certificate))
     options = [*channel_options(address), ("grpc.ssl_target_name_override", SERVER_NAME)]
     target = proxy.address if (proxy := proxy_to(address)) else address
     # Without a scheme, gRPC would take a host called "unix" for one.

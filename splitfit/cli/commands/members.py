@@ -1,4 +1,4 @@
-"""splitfit invite, login and revoke"""
+"""splitfit invite, login, revoke and authority"""
 
 import os
 import sys
@@ -19,6 +19,7 @@ from splitfit_proto.transport.limits import MAX_TOKEN_BYTES
 
 if TYPE_CHECKING:
     from splitfit_coordinator.membership.authority import Authority
+    from splitfit_coordinator.membership.standing import Member
 
 TOKEN_VARIABLE = "SPLITFIT_TOKEN"
 # An agent takes these two as well, and may also read them from the environment.
@@ -96,6 +97,7 @@ def login(
         raise InputError(f"give a token: as an argument, with --token-file or in {TOKEN_VARIABLE}.")
     # A folder that had already used this token has not dialled, and may have been revoked since.
     asyncio.run(identity.check())
+    asyncio.run(identity.renew_if_due())
     tell(f'Logged in to {identity.address} as "{identity.name}".')
 
 
@@ -128,6 +130,56 @@ def revoke(
                     "warning: Whoever has the fleet's token can still enrol under a new name; "
                     f"`splitfit revoke {its_fleet} --tokens` stops that."
                 )
+
+
+def authority(
+    state: State = None,
+    replace: Annotated[
+        bool, Option("--replace", help="Make a new CA, which members take up as they connect.")
+    ] = False,
+    retire: Annotated[
+        bool, Option("--retire", help="End the change: only the new CA counts from now on.")
+    ] = False,
+    cut_off: Annotated[
+        bool, Option("--cut-off", help="With --retire, do so although some are not ready.")
+    ] = False,
+) -> None:
+    """Show or replace the coordinator's certificate authority (CA)."""
+    from splitfit.remote import coordinator_folder
+    from splitfit_proto.transport.certificates import fingerprint
+
+    if replace and retire:
+        raise InputError("give --replace, and --retire later, once the members have connected.")
+    if cut_off and not retire:
+        raise InputError("--cut-off goes with --retire.")
+    with closing(_authority(state, patience=0)) as opened:
+        succession = opened.succession
+        if replace:
+            succession.begin()
+        elif retire:
+            jobs = coordinator_folder.jobs(state or default_state("coordinator"), 0)
+            if succession.successor() and (ids := [job.id for job in jobs if not job.ended]):
+                raise InputError(
+                    f"open jobs hold keys that were signed under the old CA ({', '.join(ids)}); "
+                    "let them end, or cancel them."
+                )
+            _list("Cut off", succession.retire(cut_off=cut_off))
+            tell("Retired the old CA.")
+        ca, *successors = succession.trusted()
+        print(f"CA: {fingerprint(ca.public_key())}")
+        for successor in successors:
+            print(f"New CA: {fingerprint(successor.public_key())}")
+            _list("Not ready, and cut off by --retire", waiting := succession.waiting())
+            if not waiting:
+                print("Everyone is ready for `splitfit authority --retire`.")
+
+
+def _list(title: str, members: "list[Member]") -> None:
+    if members:
+        print(f"{title}:")
+    for member in members:
+        token = "open fleet token" if member.role == "device" else "open token"
+        print(f"  {member.name} ({token if member.state == 'invited' else member.role})")
 
 
 def read_token(token: str | None, file: Path | None = None) -> str | None:

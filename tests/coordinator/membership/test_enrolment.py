@@ -258,7 +258,7 @@ async def test_a_certificate_carries_any_name(name):
     ("content", "message"),
     [
         (None, "is not enrolled; get a token .* --join TOKEN"),
-        ('{"format": 2}', "has format 2; upgrade"),
+        ('{"format": 3}', "has format 3; upgrade"),
         ('{"format": 1, "addr', "is damaged"),
         ('{"format": 1, "address": "", "ca": "", "certificate": "", "key": ""}', "is damaged"),
     ],

@@ -266,3 +266,25 @@ def test_options_that_mean_nothing_on_a_fleet_are_refused(splitfit, flags):
 def test_python_refuses_a_fleet_with_data_that_is_here():
     with pytest.raises(InputError, match="through a connection"):
         library.fit([{"a": [1, 2], "ill": [0, 1]}], "ill", fleet="meters")
+
+
+@pytest.mark.long
+@on_a_loop
+async def test_devices_and_their_keeper_go_through_a_change_of_ca_in_mid_job(tmp_path, judge):
+    async with fleet_of(tmp_path) as meters:
+        authority = meters.coordinator.authority
+
+        async def finish(job):
+            assert (await meters.wake_until(job)).stage == "done"
+            judge(await meters.ask("result", job), meters.files, 1e-4)
+
+        job = (await meters.ask("submit", SPEC)).id
+        await meters.wake_until(job, sweep=2)
+        authority.succession.begin()
+        await finish(job)
+        authority.fleets.stop_tokens("meters")
+        await until(lambda: not authority.succession.waiting())
+        authority.succession.retire()
+        keys = meters.coordinator.keepers.keys
+        await until(lambda: Identity.load(tmp_path / "keeper").ca == authority.ca and keys())
+        await finish((await meters.ask("submit", SPEC)).id)
