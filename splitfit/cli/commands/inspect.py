@@ -24,11 +24,13 @@ def inspect(
     """Show how a file is read: its form, and what each column holds. Nothing is sent."""
     from splitfit.inputs.reading import read_options
     from splitfit.outputs import result_file
+    from splitfit_agent.files.databases.database import refuse_as_a_file
     from splitfit_agent.files.idle_reading import idle_reading
     from splitfit_agent.files.reading import read_with_form
     from splitfit_agent.setup.inspection import summarise
     from splitfit_agent.tables.sparse_table import SparseTable
 
+    refuse_as_a_file(file)
     if result_file.holds_network(file):
         for name in sorted(typed_flags(context) & reading.keys()):
             raise InputError(f'{flag(name)} is for a data file, and "{file}" holds a network.')

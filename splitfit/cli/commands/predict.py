@@ -47,6 +47,7 @@ def predict(
     """Write a prediction for each row of a file, or each ID of several, as CSV."""
     from splitfit.inputs.reading import read_options
     from splitfit.outputs import prediction, result_file
+    from splitfit_agent.files.databases.database import refuse_as_a_file
     from splitfit_agent.files.idle_reading import idle_reading
     from splitfit_agent.files.reading import read_stream, read_table
     from splitfit_core.columns.coding import quoted
@@ -54,6 +55,8 @@ def predict(
 
     if not files and (sys.stdin is None or sys.stdin.isatty()):
         raise InputError("give a FILE, or pipe the rows in.")
+    for path in files or ():
+        refuse_as_a_file(path)
     model = result_file.read(_model_file(model_path), ModelResult)
     options = replace(read_options(reading), keep_empty_rows=True, verbatim=model.options.id)
     tables = {}

@@ -122,6 +122,17 @@ def test_mistakes_are_named(splitfit, arguments, error):
     assert "hunter2" not in done.out + done.err
 
 
+@pytest.mark.parametrize("scheme", ["postgresql", "mysql+pymysql"])
+def test_a_url_given_as_a_file_is_not_quoted(splitfit, tmp_path, scheme):
+    url = f"{scheme}://u:hunter2@127.0.0.1/d"
+    (tmp_path / "agent.toml").write_text(f'file = "{url}"')
+    agent = "agent", "--check", "--config", tmp_path / "agent.toml"
+    for arguments in (agent, ("inspect", url), ("predict", "model.json", url)):
+        done = splitfit(*map(str, arguments))
+        assert "URL is not a file" in done.err
+        assert "hunter2" not in done.out + done.err
+
+
 def test_a_database_that_is_down_is_tried_thrice_and_no_password_is_told(caplog):
     with reserved_address() as address:
         with pytest.raises(AbsentError, match="cannot connect to the database") as down:

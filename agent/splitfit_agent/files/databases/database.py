@@ -12,8 +12,8 @@ from splitfit_core.errors import InputError
 
 TIMEOUT_SECONDS = 60.0
 
-# A Path has made one slash of the two.
-_SCHEME = re.compile(r"(postgres(ql)?|mysql|mariadb|mssql|oracle|sqlite|\w+(?=\+))(\+\w+)?:/")
+# A Path has made one slash of the two, and a settings file puts its own folder in front.
+_SCHEME = re.compile(r"(^|/)(postgres(ql)?|mysql|mariadb|mssql|oracle|sqlite|\w+\+\w+):/")
 _AFTER_USER = re.compile(r"://[^:/]*:(.+)@", re.DOTALL)
 _AS_PARAMETER = re.compile(r"(?:password|passwd|pwd|secret|token)\s*=([^&;]+)", re.IGNORECASE)
 
@@ -58,7 +58,7 @@ def passwords_in(url: str) -> list[str]:
 
 def refuse_as_a_file(name: str | PathLike[str]) -> None:
     """A message about a missing file would quote it, with any password."""
-    if _SCHEME.match(os.fspath(name)):
+    if _SCHEME.search(os.fspath(name)):
         raise InputError(
             'a database\'s URL is not a file; give it to an agent as its setting "database", with '
             'a "query".'
