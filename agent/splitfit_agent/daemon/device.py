@@ -124,6 +124,8 @@ class _Device:
     async def _try(self, stays: bool) -> float | SplitfitError:
         """The seconds until the next check-in, or a failure that may pass. Others are raised."""
         identity = self._identity
+        # To ask about the CA takes a connection of its own, and the goodbye says when to.
+        identity.next_look = math.inf
         # The certificate is still good when it is due, and if it is not, the call will say so.
         with suppress(SplitfitError):
             await identity.renew_if_due()
@@ -136,6 +138,11 @@ class _Device:
                 raise explained from None
             busy = error.code() == grpc.StatusCode.RESOURCE_EXHAUSTED
             return _BusyError(str(explained)) if busy else explained
+        if goodbye.new_ca and identity.successor is None:
+            try:
+                await identity.follow_authority()
+            except SplitfitError as error:
+                log.warning("cannot take up the coordinator's new CA yet: %s", error)
         if self._bad_settings is not None:
             raise self._bad_settings
         try:

@@ -13,6 +13,7 @@ import grpc
 from splitfit_coordinator.daemon.server import Server
 from splitfit_coordinator.fleet.fleets import Fleets
 from splitfit_coordinator.fleet.publishing import Published, Publishing
+from splitfit_coordinator.membership.succession import Succession
 from splitfit_core.errors import SplitfitError
 from splitfit_core.fleet.check_ins import Ask, Excuse, Reply
 from splitfit_core.fleet.seals import layout_of
@@ -51,8 +52,11 @@ class _HungUpError(Exception):
 class CheckIns:
     """Make and use it on one event loop, and close it after the server has stopped."""
 
-    def __init__(self, server: Server, fleets: Fleets, publishing: Publishing) -> None:
+    def __init__(
+        self, server: Server, fleets: Fleets, publishing: Publishing, succession: Succession
+    ) -> None:
         self._server, self._fleets, self._publishing = server, fleets, publishing
+        self._succession = succession
         # Each reply waits for the disk. In the shared pool, a crowd would hold up every call.
         self._threads = ThreadPoolExecutor(2, "check-ins")
         self._in_hand: dict[str, asyncio.Task[None]] = {}
@@ -114,7 +118,8 @@ class CheckIns:
                 asked.add((ask.sweep.job, ask.sweep.number))
                 return ask
             come_back = fleets.goodbye(fleet, device, time.time())
-            return Goodbye(come_back=come_back, jobs=fleets.jobs_of(fleet))
+            new_ca = len(self._succession.trusted()) > 1
+            return Goodbye(come_back=come_back, jobs=fleets.jobs_of(fleet), new_ca=new_ca)
 
         def greet() -> Ask | Goodbye:
             model = hello.model[:_DIGEST_CHARACTERS]

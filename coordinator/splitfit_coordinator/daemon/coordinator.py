@@ -71,7 +71,7 @@ async def running_coordinator(
         server, keepers = Server(authority), Keepers()
         fleets = Fleets(folder, authority.fleets.enrolled, time.time())
         running.callback(fleets.close)
-        running.callback(CheckIns(server, fleets, publishing).close)
+        running.callback(CheckIns(server, fleets, publishing, authority.succession).close)
         jobs = Jobs(folder, server.hub, FleetJobs(fleets, keepers, authority))
         running.push_async_callback(jobs.close)
         roster = FleetRoster(authority, publishing, fleets.attendance, keepers)

@@ -209,8 +209,14 @@ class Authority:
         """As `admit`, and only for the key that enrolled: a CA's stolen key can certify any."""
         with self._database.transaction(write=False) as sql:
             self.admit(holder)
-            member = self.fleets.device(holder.name) or _find(sql, "name", holder.name)
-        if member is None or member.fingerprint != fingerprint(key):
+            # The row that `admit` judged, since a forged certificate may mix two members'.
+            if holder.role == "device":
+                member = self.fleets.device(holder.name)
+            else:
+                member = _find(sql, "invitation", holder.invitation)
+        if member is None or (member.name, member.role) != (holder.name, holder.role):
+            raise NotAdmittedError(f'the certificate of "{holder.name}" is not as it was issued.')
+        if member.fingerprint != fingerprint(key):
             raise NotAdmittedError(f'"{holder.name}" enrolled with another key.')
         return member
 

@@ -186,8 +186,11 @@ class Goodbye(_message.Message):
 
     COME_BACK_FIELD_NUMBER: _builtins.int
     JOBS_FIELD_NUMBER: _builtins.int
+    NEW_CA_FIELD_NUMBER: _builtins.int
     come_back: _builtins.float
     """Seconds until the next check-in, with jitter."""
+    new_ca: _builtins.bool
+    """The CA is being replaced, and Enrolment.Follow says by which."""
     @_builtins.property
     def jobs(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The fleet's open jobs. The device frees what it kept for any other."""
@@ -197,10 +200,11 @@ class Goodbye(_message.Message):
         *,
         come_back: _builtins.float = ...,
         jobs: _abc.Iterable[_builtins.str] | None = ...,
+        new_ca: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["come_back", b"come_back", "jobs", b"jobs"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["come_back", b"come_back", "jobs", b"jobs", "new_ca", b"new_ca"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -2,8 +2,9 @@
 
 import asyncio
 import json
+import shutil
 import sqlite3
-from contextlib import closing
+from contextlib import asynccontextmanager, closing
 from dataclasses import replace
 from unittest import mock
 
@@ -14,17 +15,21 @@ from federation import HELD, HELD_ROUND, QUICK, federated
 from releases.programs.shell import CommandError, command
 from scripted import EchoSite
 from served import on_a_loop, serving, until
+from splitfit_agent.daemon.device import run_device
 from splitfit_agent.membership.identity import Identity
 from splitfit_agent.membership.refusals import RefusedError, StrangerError
 from splitfit_agent.membership.succession import Successor
+from splitfit_coordinator.daemon.coordinator import running_coordinator
+from splitfit_coordinator.jobs import restoring
 from splitfit_coordinator.jobs.store import Store
-from splitfit_coordinator.membership.authority import Authority
+from splitfit_coordinator.membership.authority import Authority, NotAdmittedError
 from splitfit_coordinator.membership.issuer import Issuer
 from splitfit_coordinator.protocol.job_state import JobState
 from splitfit_core.errors import SplitfitError
 from splitfit_proto.messages.enrolment_pb2 import Caller, Succession
 from splitfit_proto.services.enrolment_pb2_grpc import EnrolmentStub
 from splitfit_proto.transport.certificates import Holder, expiry, new_key, to_der
+from splitfit_proto.transport.channels import dial
 
 
 def authority(served, *flags):
@@ -198,6 +203,89 @@ async def test_the_old_key_cannot_carry_another_key_into_the_new_ca():
             await poser.follow_authority()
         with mock.patch.object(Identity, "renewal_time", 0), pytest.raises(RefusedError):
             await poser.renew_if_due()
+
+
+@on_a_loop
+async def test_the_old_key_cannot_carry_a_revoked_member_or_another_role_across():
+    async with serving() as served:
+        good, gone = await served.member("good"), await served.member("gone")
+        served.authority.revoke("gone")
+        served.authority.succession.begin()
+        for member, change in ((gone, {"name": "gone"}), (good, {"role": "analyst"})):
+            holder, key = replace(Holder.of(good.certificate), **change), member._key
+            forged = served.authority._issuer.for_client(holder, key.public_key(), 4e9)
+            poser = Identity(served.new_folder(), served.address, member.ca, forged, key)
+            with pytest.raises(RefusedError, match="not as it was issued"):
+                await poser.follow_authority()
+            with pytest.raises(NotAdmittedError, match="not as it was issued"):
+                served.authority.renew(holder, key.public_key())
+
+
+@on_a_loop
+async def test_a_device_dials_once_for_a_check_in_unless_the_ca_is_changing(tmp_path):
+    async def connections():
+        with mock.patch(f"{Identity.__module__}.dial", wraps=dial) as dialled:
+            await run_device(tmp_path / "device", lambda: None, token=token, once=True)
+        return dialled.call_count
+
+    async with running_coordinator(tmp_path / "hub", "127.0.0.1:0") as coordinator:
+        succession = coordinator.authority.succession
+        token = coordinator.authority.invite_fleet("meters", 1)
+        await connections()
+        assert await connections() == 1
+        succession.begin()
+        await connections()
+        assert succession.retire() == []
+        await connections()
+        assert Identity.load(tmp_path / "device").ca == coordinator.authority.ca
+        assert await connections() == 1
+
+
+@on_a_loop
+async def test_what_each_backup_of_a_change_restores(tmp_path):
+    def back_up(name):
+        restoring.back_up(served.folder / "coordinator", tmp_path / name)
+
+    @asynccontextmanager
+    async def restored(name):
+        await served.server.stop()
+        folder = shutil.copytree(tmp_path / name, served.new_folder() / "hub")
+        with closing(Authority(folder)) as served.authority:
+            await served.start_again()
+            yield served.authority
+            await served.server.stop()
+
+    async with serving() as served:
+        a = await served.member("a")
+        back_up("before")
+        served.authority.succession.begin()
+        back_up("begun")
+        with mock.patch.object(Identity, "renewal_time", 0):
+            await a.renew_if_due()
+        back_up("ready")
+
+        async with restored("before") as copy:
+            await Identity(tmp_path, a.address, a.ca, a.certificate, a._key).check()  # Renewed.
+            with pytest.raises(SplitfitError):
+                await a.check()
+            folder = shutil.copytree(a._folder, tmp_path / "invited again")
+            token = copy.invite("a", "agent", replace=True)
+            await (await Identity.join(token, folder, "agent")).check()
+        async with restored("begun") as copy:
+            assert waiting(served) == ["a"]
+            await a.follow_authority()
+            copy.succession.retire()
+            await a.follow_authority()
+            assert a.ca == copy.ca
+        async with restored("ready") as copy:
+            with pytest.raises(StrangerError):
+                await a.check()
+            copy.succession.retire()
+            await a.check()
+        async with restored("begun") as copy:
+            copy.succession.retire(cut_off=True)
+            with pytest.raises(RefusedError, match="has expired"):
+                await a.check()
 
 
 def test_a_successor_needs_the_link_and_the_members_own_key():
