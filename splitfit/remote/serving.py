@@ -65,6 +65,7 @@ async def serve(
     elif data is not None:
         table = DataFile(Path(data), options, folder) if is_file(data) else table_of(data, options)
     rules = policy_of(policy, DEFAULT)
+    file = Path(policy) if isinstance(policy, str | PathLike) else None
     if is_device(folder, token, once=once, keeper=keeper):
         await run_device(
             folder,
@@ -76,7 +77,9 @@ async def serve(
             installed=lambda: install or {},
         )
     elif table is None and not install:
-        await run_keeper(folder, token=token, coordinator=coordinator, policy=rules)
+        await run_keeper(
+            folder, token=token, coordinator=coordinator, policy=rules, policy_file=file
+        )
     else:
         await run_agent(
             folder,
@@ -85,6 +88,7 @@ async def serve(
             coordinator=coordinator,
             device=device,
             policy=rules,
+            policy_file=file,
             installed=install,
             keeper=keeper,
         )

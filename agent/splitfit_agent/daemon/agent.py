@@ -5,6 +5,7 @@ import logging
 from collections.abc import Callable, Coroutine, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
 
@@ -17,6 +18,7 @@ from splitfit_agent.policy import DEFAULT, Policy
 from splitfit_agent.storage.audit import Audit
 from splitfit_agent.storage.journal import open_journal
 from splitfit_agent.storage.ledger import Ledger
+from splitfit_agent.storage.policy_file import PolicyInForce
 from splitfit_agent.storage.records import Records
 from splitfit_agent.storage.row_memory import RowMemory
 from splitfit_state.folder import locked
@@ -40,13 +42,14 @@ async def run_agent(
     thread: ThreadPoolExecutor | None = None,
     keeper: bool = False,
     open_table: "Callable[[], Callable[[], Table]] | None" = None,
+    policy_file: Path | None = None,
 ) -> NoReturn:
     """Serve until cancelled, or refused by the coordinator. Many can share a loop and a `thread`.
 
     A `token` that this folder has already used is ignored. A `coordinator` address replaces the
     token's from now on. `installed` holds the owner's objects that jobs may name. A `keeper`
     also keeps fleets' sums. `open_table` gives the `table` when the first job comes; whoever
-    passes it has tried the file and the device.
+    passes it has tried the file and the device. `policy` follows its `policy_file`.
     """
     with locked(folder):
         # All that can fail here does so before the token is spent.
@@ -68,20 +71,25 @@ async def run_agent(
                 identity.move_to(coordinator)
             log.info('site "%s", with key %s', identity.name, identity.fingerprint)
 
-            def build() -> "Site":
+            @cache
+            def data() -> "Table | Callable[[], Table] | None":
+                log.info("computing on %s", choose_device(device))
+                return table if open_table is None else open_table()
+
+            def build(policy: Policy) -> "Site":
                 from splitfit_agent.site import Site
 
-                log.info("computing on %s", choose_device(device))
-                data = table if open_table is None else open_table()
-                return Site(identity.name, data, device, policy, ledger, installed, memory=memory)
+                return Site(identity.name, data(), device, policy, ledger, installed, memory=memory)
 
-            site = LateSite(identity.name, policy, build)
+            rules = PolicyInForce(policy, policy_file)
+            site = LateSite(identity.name, rules, build)
             client = Client(SiteProtocol(site, records, identity, audit), identity, thread)
-            if not keeper:
-                await client.run()
-            from splitfit_agent.keeper.daemon import keep
+            async with rules.followed():
+                if not keeper:
+                    await client.run()
+                from splitfit_agent.keeper.daemon import keep
 
-            await _side_by_side(client.run(), keep(folder, identity, policy, is_site=True))
+                await _side_by_side(client.run(), keep(folder, identity, rules, is_site=True))
 
 
 async def _side_by_side(*daemons: Coroutine[None, None, NoReturn]) -> NoReturn:

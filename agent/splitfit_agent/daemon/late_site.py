@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from splitfit_agent.policy import Policy
+from splitfit_agent.storage.policy_file import PolicyInForce
 from splitfit_agent.storage.record import Record
 from splitfit_core.columns.coding import Description
 from splitfit_core.job.rounds import Opening, Request
@@ -14,12 +15,16 @@ if TYPE_CHECKING:
 
 
 class LateSite:
-    def __init__(self, name: str, policy: Policy, build: Callable[[], "Site"]) -> None:
-        self.name, self.policy = name, policy
+    def __init__(self, name: str, rules: PolicyInForce, build: Callable[[Policy], "Site"]) -> None:
+        self.name, self._rules = name, rules
         self._build = build
         self._site: Site | None = None
         # Each job has a thread, and two may begin together.
         self._lock = threading.Lock()
+
+    @property
+    def policy(self) -> Policy:
+        return self._rules.policy
 
     def describe(
         self, opening: Opening, record: Record | None, revision: int
@@ -35,6 +40,9 @@ class LateSite:
 
     def _built(self) -> "Site":
         with self._lock:
-            if self._site is None:
-                self._site = self._build()
+            # A new policy gets a new site, as after a restart: caches hold the old one's
+            # judgements, and a round that is under way must end under the one that it began with.
+            policy = self.policy
+            if self._site is None or self._site.policy is not policy:
+                self._site = self._build(policy)
             return self._site

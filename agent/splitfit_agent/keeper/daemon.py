@@ -12,6 +12,7 @@ from splitfit_agent.membership.identity import Identity
 from splitfit_agent.membership.refusals import refuse_device_as_keeper
 from splitfit_agent.membership.staying import Redialler, keep_renewed
 from splitfit_agent.policy import DEFAULT, Policy
+from splitfit_agent.storage.policy_file import PolicyInForce
 from splitfit_core.arrays import in_parts
 from splitfit_core.errors import SplitfitError
 from splitfit_core.fleet.seals import Seals, Shares
@@ -45,6 +46,7 @@ async def run_keeper(
     token: str | None = None,
     coordinator: str | None = None,
     policy: Policy = DEFAULT,
+    policy_file: Path | None = None,
 ) -> NoReturn:
     """Serve until cancelled, or refused by the coordinator.
 
@@ -60,17 +62,20 @@ async def run_keeper(
             identity = Identity.load(folder, "agent")
             if coordinator is not None:
                 identity.move_to(coordinator)
-        await keep(folder, identity, policy)
+        rules = PolicyInForce(policy, policy_file)
+        async with rules.followed():
+            await keep(folder, identity, rules)
 
 
 async def keep(
-    folder: Path, identity: Identity, policy: Policy, *, is_site: bool = False
+    folder: Path, identity: Identity, rules: PolicyInForce, *, is_site: bool = False
 ) -> NoReturn:
     """For a caller that holds the folder's lock. An agent that `is_site` also has data."""
     refuse_device_as_keeper(identity.role)
     redialler = Redialler(identity)
 
     async def attend() -> None:
+        keeper.policy = rules.policy
         hello = KeeperHello(
             key=to_message(keeper.key, keeping_pb2.KeeperKey), fewest=keeper.fewest, is_site=is_site
         )
@@ -86,6 +91,9 @@ async def keep(
                     continue
                 question.append(message)
                 if message.HasField("wanted"):
+                    keeper.policy = rules.policy
+                    if keeper.fewest != hello.fewest:
+                        return  # The coordinator learns the new number from the next hello.
                     try:
                         answer = await asyncio.to_thread(_answer, keeper, question)
                     except StorageError as error:
@@ -96,7 +104,7 @@ async def keep(
                     for part in answer:
                         await write_if_open(call, part)
 
-    with closing(Keeper(folder, identity, policy)) as keeper:
+    with closing(Keeper(folder, identity, rules.policy)) as keeper:
         log.info('keeper "%s", with key %s', identity.name, identity.fingerprint)
         await redialler.run(attend)
 

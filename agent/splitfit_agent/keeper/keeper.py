@@ -48,7 +48,7 @@ class Keeper:
 
     def __init__(self, folder: Path, identity: Identity, policy: Policy) -> None:
         make_private(folder)
-        self._identity, self._policy = identity, policy
+        self._identity, self.policy = identity, policy
         self._memory, self._journal = Memory(folder), open_journal(folder)
         self._secret = X25519PrivateKey.from_private_bytes(self._memory.secret)
         self._public = self._secret.public_key().public_bytes_raw()
@@ -65,7 +65,7 @@ class Keeper:
 
     @property
     def fewest(self) -> int:
-        return self._policy.fewest_devices
+        return self.policy.fewest_devices
 
     def check(self, sweep: Sweep, seals: Iterable[Seals]) -> set[str]:
         """The devices whose seals would spoil an opening. This gives away nothing of any mask."""
@@ -106,8 +106,8 @@ class Keeper:
         keys = {key.keeper: key.public_key for key in sweep.keepers}
         if keys.get(self._identity.name) != self._public:
             raise SplitfitError("the sweep was not sealed to its key.")
-        self._policy.check_fleet_job(sweep)
-        check_keepers(sweep, self._identity, self._policy)
+        self.policy.check_fleet_job(sweep)
+        check_keepers(sweep, self._identity, self.policy)
         layout = layout_of(sweep)
         if not 1 <= sweep.began <= sweep.number < 2**63:
             raise SplitfitError("the sweep's number is not valid.")

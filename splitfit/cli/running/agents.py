@@ -85,7 +85,13 @@ def run_agent(settings: Settings, install: list[str], keeper: bool) -> None:
             from splitfit_agent.keeper.daemon import run_keeper
 
             serve_until_signal(
-                lambda: run_keeper(folder, token=token, coordinator=coordinator, policy=rules),
+                lambda: run_keeper(
+                    folder,
+                    token=token,
+                    coordinator=coordinator,
+                    policy=rules,
+                    policy_file=settings.policy,
+                ),
                 log_format,
             )
             return
@@ -101,6 +107,7 @@ def run_agent(settings: Settings, install: list[str], keeper: bool) -> None:
                 coordinator=coordinator,
                 device=settings.device,
                 policy=rules,
+                policy_file=settings.policy,
                 installed=installed,
                 keeper=keeper,
                 open_table=settings.data_file if settings.has_rows and not read_now else None,
