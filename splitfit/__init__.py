@@ -21,6 +21,9 @@ if TYPE_CHECKING:
     from splitfit.model import Model as Model
     from splitfit.model import compare as compare
     from splitfit.outputs.convergence import ConvergenceWarning as ConvergenceWarning
+    from splitfit.remote.approving import approve as approve
+    from splitfit.remote.approving import deny as deny
+    from splitfit.remote.approving import pending as pending
     from splitfit.remote.serving import serve as serve
     from splitfit_core.errors import InputError as InputError
     from splitfit_core.errors import SplitfitError as SplitfitError
@@ -37,12 +40,15 @@ _HOMES = {
     "SplitfitError": "splitfit_core.errors",
     "add_loss": "splitfit.extensions",
     "add_penalty": "splitfit.extensions",
+    "approve": "splitfit.remote.approving",
     "compare": "splitfit.model",
     "connect": "splitfit.api",
     "covariance": "splitfit.api",
+    "deny": "splitfit.remote.approving",
     "describe": "splitfit.api",
     "evaluate": "splitfit.api",
     "fit": "splitfit.api",
+    "pending": "splitfit.remote.approving",
     "serve": "splitfit.remote.serving",
     "survival": "splitfit.api",
 }

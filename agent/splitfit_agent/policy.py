@@ -75,6 +75,7 @@ class Policy(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     budget: Budget | None = None
     max_epsilon: Annotated[float, Meta(gt=0, le=1e6)] | None = 10.0
     max_honest: Annotated[float, Meta(ge=0, le=1)] = 0.5
+    require_approval: bool = False
 
     @staticmethod
     def of(rules: Mapping[str, object], name: str = "the policy") -> "Policy":
@@ -111,7 +112,7 @@ class Policy(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     @property
     def takes_fleets(self) -> bool:
         """Any devices may share a fleet's sum, so a list of who may cannot be obeyed."""
-        return self.sites is None and self.peers is None
+        return self.sites is None and self.peers is None and not self.require_approval
 
     def check_job(self, site: str, opening: Opening) -> None:
         spec, count = opening.spec, len(opening.sites)
@@ -143,6 +144,8 @@ class Policy(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
         if not sweep.spec.fleet:
             raise InputError("the sweep's job is not a fleet's.")
         self._check_subject(sweep.analyst, sweep.spec)
+        if self.require_approval:
+            raise PolicyError.of("require_approval", "a fleet's job cannot wait for approval")
         if not self.takes_fleets:
             rule = "peers" if self.sites is None else "sites"
             raise PolicyError.of(rule, "any devices may share a fleet's sum")

@@ -28,7 +28,10 @@ from splitfit.cli.flags.option_groups import with_groups
 from splitfit_core.errors import InputError
 from splitfit_core.libraries import is_full, needs_full
 
-_A_SITES_COMMANDS = (predict.predict, inspect.inspect, policy.policy, audit.audit, agent.agent)
+_A_SITES_COMMANDS = (
+    *(predict.predict, inspect.inspect, policy.policy, audit.audit, agent.agent),
+    *(policy.pending, policy.approve, policy.deny),
+)
 
 
 def _refuse(context: typer.Context) -> None:
@@ -51,6 +54,7 @@ for _command in (
     *(fit.fit, train.train, summaries.covariance, summaries.survival),
     *(predict.predict, evaluate.evaluate, compare.compare, report.report),
     *(inspect.inspect, summaries.describe, policy.policy, audit.audit),
+    *(policy.pending, policy.approve, policy.deny),
     *(coordinator.coordinator, members.invite, agent.agent, members.login),
     *(jobs.jobs, jobs.result, jobs.cancel, jobs.delete, publish.publish, jobs.sites),
     *(members.revoke, members.authority, coordinator.backup),

@@ -51,6 +51,8 @@ class LocalSites:
         policy: Policy,
         on_progress: Callable[[Progress], None],
     ) -> Result:
+        if policy.require_approval:
+            raise InputError("a policy with require_approval needs an agent, which holds jobs.")
         column = self.site_column
         if not engines.summed_over_ranks(engine, len(self.tables)):
             raise InputError("there are no sites.")

@@ -11,7 +11,7 @@ from splitfit.inputs.keywords import Reading
 from splitfit.inputs.reading import is_file, read_options, refuse_without_a_file
 from splitfit_agent.daemon.agent import run_agent
 from splitfit_agent.daemon.device import run_device
-from splitfit_agent.daemon.roles import is_device
+from splitfit_agent.daemon.roles import is_device, refuse_approval_at_a_device
 from splitfit_agent.files.data_file import DataFile
 from splitfit_agent.files.databases.database import database_of, refuse_as_a_file
 from splitfit_agent.files.databases.queried import Queried
@@ -67,6 +67,7 @@ async def serve(
     rules = policy_of(policy, DEFAULT)
     file = Path(policy) if isinstance(policy, str | PathLike) else None
     if is_device(folder, token, once=once, keeper=keeper):
+        refuse_approval_at_a_device(rules.require_approval)
         await run_device(
             folder,
             lambda: (table, rules),

@@ -4,12 +4,13 @@ import asyncio
 import logging
 from collections.abc import Callable, Coroutine, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import ExitStack, closing
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
 
 from splitfit_agent.daemon.client import Client
+from splitfit_agent.daemon.gate import Gate
 from splitfit_agent.daemon.late_site import LateSite
 from splitfit_agent.daemon.protocol import SiteProtocol
 from splitfit_agent.linear.device import choose_device
@@ -63,6 +64,7 @@ async def run_agent(
             closing(open_journal(folder)) as journal,
             closing(Ledger(folder)) as ledger,
             closing(RowMemory(folder)) as memory,
+            ExitStack() as later,
         ):
             records, audit = Records(journal), Audit(journal)
             if token is not None:
@@ -83,7 +85,8 @@ async def run_agent(
 
             rules = PolicyInForce(policy, policy_file)
             site = LateSite(identity.name, rules, build)
-            client = Client(SiteProtocol(site, records, identity, audit), identity, thread)
+            gate = later.enter_context(closing(Gate(identity.name, folder, rules)))
+            client = Client(SiteProtocol(site, records, identity, audit, gate), identity, thread)
             async with rules.followed():
                 if not keeper:
                     await client.run()

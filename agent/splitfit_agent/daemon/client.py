@@ -1,7 +1,7 @@
 """The gRPC client: it dials the coordinator, holds one stream, and dials again when it breaks."""
 
 import asyncio
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NoReturn
 
 import grpc
@@ -14,6 +14,7 @@ from splitfit_proto.messages.stream_pb2 import DESCRIPTOR, ToSite
 from splitfit_proto.transport.outbox import Outbox
 
 _ATTEND = f"/{DESCRIPTOR.services_by_name['Sites'].full_name}/Attend"
+_DECISION_SECONDS = 0.5
 
 
 class Client:
@@ -53,6 +54,7 @@ class Client:
                         self._protocol.coordinator_revision = message.welcome.revision
                         if len(tasks) == 1:
                             tasks.append(asyncio.create_task(keep_renewed(self._identity)))
+                            tasks.append(asyncio.create_task(self._resume_held(outbox)))
                         for end in self._protocol.missed_ends(message.welcome, *self._threads):
                             self._hand_over(end, outbox)
                     else:
@@ -62,6 +64,23 @@ class Client:
                     task.cancel()
                 # A write fails only when the stream has, and reading reports that.
                 await asyncio.gather(*tasks, return_exceptions=True)
+
+    async def _resume_held(self, outbox: Outbox[bytes]) -> NoReturn:
+        """The owner decides in another process, so the agent has to look."""
+        loop = asyncio.get_running_loop()
+
+        def resume(job: str) -> None:
+            with trimmed_if_heavy():
+                if answers := self._protocol.resume(job):
+                    loop.call_soon_threadsafe(outbox.put, job, answers)
+
+        looks: dict[str, Future[None]] = {}
+        while True:
+            await asyncio.sleep(_DECISION_SECONDS)
+            looks = {job: look for job, look in looks.items() if not look.done()}
+            for job in self._protocol.held_jobs():
+                if job in self._threads and job not in looks:
+                    looks[job] = self._threads[job].submit(resume, job)
 
     def _hand_over(self, message: ToSite, outbox: Outbox[bytes]) -> None:
         job, loop = message.job, asyncio.get_running_loop()

@@ -1,8 +1,9 @@
 """A site's half of the protocol, with no I/O and no clock: a message in, messages out."""
 
 import logging
-from collections.abc import Iterable, Iterator, MutableMapping
+from collections.abc import Callable, Iterable, Iterator, MutableMapping
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
@@ -19,7 +20,15 @@ from splitfit_core.job.spec import FitSpec
 from splitfit_core.job.sums import Words
 from splitfit_proto.messages import structs_pb2
 from splitfit_proto.messages.masking_pb2 import Spent
-from splitfit_proto.messages.stream_pb2 import End, FromSite, LostRecord, Refusal, ToSite, Welcome
+from splitfit_proto.messages.stream_pb2 import (
+    End,
+    FromSite,
+    Held,
+    LostRecord,
+    Refusal,
+    ToSite,
+    Welcome,
+)
 from splitfit_proto.transport.chunks import cut_reply
 from splitfit_proto.transport.limits import check_message_bytes, chunk_bytes
 from splitfit_proto.transport.requests import IncomingRequest
@@ -27,6 +36,7 @@ from splitfit_proto.transport.structs import from_message, has_unknown_fields, t
 from splitfit_state.database import StorageError
 
 if TYPE_CHECKING:
+    from splitfit_agent.daemon.gate import Gate
     from splitfit_agent.daemon.late_site import LateSite
     from splitfit_agent.site import Site
 
@@ -47,6 +57,7 @@ class SiteProtocol:
         records: MutableMapping[str, Record],
         identity: Identity,
         audit: Audit | None = None,
+        gate: "Gate | None" = None,
     ) -> None:
         """`records` is by job."""
         self.name = site.name
@@ -55,12 +66,17 @@ class SiteProtocol:
         self._records = records
         self._identity = identity
         self._audit = audit
+        self._gate = gate
+        # What each held job last asked, and how to answer it.
+        self._held: dict[str, tuple[ToSite, Callable[[], Answered]]] = {}
         self._incoming: dict[str, IncomingRequest] = {}
         self._double_masks: dict[str, DoubleMask] = {}
 
     def missed_ends(self, welcome: Welcome, *in_hand: str) -> list[ToSite]:
         """What to receive for the jobs, remembered or `in_hand`, that ended in our absence."""
-        ended = {*self._records, *self._incoming, *in_hand}.difference(welcome.jobs)
+        self._held.clear()  # The new stream asks again.
+        at_the_gate = self._gate.jobs() if self._gate else ()
+        ended = {*self._records, *self._incoming, *at_the_gate, *in_hand}.difference(welcome.jobs)
         return [ToSite(job=job, end=End()) for job in sorted(ended)]
 
     def receive(self, message: ToSite) -> list[bytes]:
@@ -68,10 +84,31 @@ class SiteProtocol:
 
         It never raises: an error becomes a refusal.
         """
+        return self._respond(message, partial(self._answer, message))
+
+    def held_jobs(self) -> list[str]:
+        return list(self._held)
+
+    def resume(self, job: str) -> list[bytes]:
+        """As `receive`, for what a held job last asked. Nothing, until the owner decides."""
+        if (held := self._held.get(job)) is None:
+            return []
+        message, answer = held
+
+        def if_decided() -> Answered:
+            if self._gate is not None and self._gate.still_holds(job):
+                return [], None
+            self._held.pop(job, None)
+            return answer()
+
+        return self._respond(message, if_decided)
+
+    def _respond(self, message: ToSite, answer: Callable[[], Answered]) -> list[bytes]:
         try:
-            return self._release(message, *self._answer(message))
+            return self._release(message, *answer())
         except Exception as error:
             self._incoming.pop(message.job, None)
+            self._held.pop(message.job, None)
             refusal = _decline(message, error)
         try:
             return self._release(message, [refusal], None)
@@ -99,7 +136,11 @@ class SiteProtocol:
 
     def _answer(self, message: ToSite) -> Answered:
         job, body = message.job, message.WhichOneof("body")
+        if body in ("end", "describe", "request"):
+            self._held.pop(job, None)
         if body == "end":
+            if self._gate is not None:
+                self._gate.forget(job)
             self._incoming.pop(job, None)
             self._double_masks.pop(job, None)
             self._site.forget(job)
@@ -119,12 +160,19 @@ class SiteProtocol:
         query = self._incoming[job].add(message) if job in self._incoming else None
         return ([], None) if query is None else self._reply(self._incoming[job].first, query)
 
+    def _hold(self, message: ToSite, answer: Callable[[], Answered]) -> Answered:
+        self._held[message.job] = message, answer
+        # The first release would fail the job on this message. To it the site is only slow.
+        return [FromSite(held=Held())] if self.coordinator_revision >= 1 else [], None
+
     def _describe(self, message: ToSite) -> Answered:
         job, asked = message.job, message.describe
         spec = from_message(asked.spec, FitSpec)
         opening = Opening(job, message.round, tuple(asked.sites), spec, asked.analyst)
         if self.name not in opening.sites or len(set(opening.sites)) < len(opening.sites):
             raise SplitfitError("the job does not list it, and every other site, just once.")
+        if self._gate is not None and self._gate.holds(opening):
+            return self._hold(message, partial(self._describe, message))
         description, record = self._site.describe(
             opening, self._records.get(job), self.coordinator_revision
         )
@@ -140,6 +188,8 @@ class SiteProtocol:
         job, stored = first.job, self._records.get(first.job)
         if stored is None:
             raise LostRecordError("there is no record of the job.")
+        if self._gate is not None and self._gate.holds(stored.opening, query.coding):
+            return self._hold(first, partial(self._reply, first, query))
         sites, spec = stored.opening.sites, stored.opening.spec
         request = Request(job, first.round, first.attempt, sites, spec, query, first.after or None)
         # Peers come first, so that a wrong one costs no budget.

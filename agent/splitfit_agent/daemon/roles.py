@@ -8,6 +8,14 @@ from splitfit_core.errors import InputError
 from splitfit_proto.transport.tokens import Token
 
 
+def refuse_approval_at_a_device(required: object) -> None:
+    if required is True:
+        raise InputError(
+            "a fleet's device cannot hold jobs for approval; take require_approval out of its "
+            "policy, or enrol it as a site."
+        )
+
+
 def is_device(folder: Path, token: str | None, *, once: bool, keeper: bool) -> bool:
     """It refuses options that do not suit the answer, before any token is spent."""
     if once and keeper:

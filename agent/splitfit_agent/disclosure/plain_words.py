@@ -142,6 +142,10 @@ KEYS: dict[str, Sentence] = {
         "With no budget, private jobs may spend any epsilon. They skip the limits on rows.",
     ),
     "max_honest": "With no budget, it trusts at most {:g} of the sites to add their noise.".format,
+    "require_approval": _either(
+        "Every job waits until the owner approves it, and no fleet's job is answered.",
+        "A job that these rules allow runs at once, and nobody is asked.",
+    ),
 }
 
 

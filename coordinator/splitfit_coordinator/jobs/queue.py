@@ -19,6 +19,7 @@ from splitfit_coordinator.jobs.retention import Retention
 from splitfit_coordinator.jobs.store import JobEnd, Store
 from splitfit_coordinator.protocol.hub import Hub
 from splitfit_coordinator.protocol.job_state import JobState
+from splitfit_core.columns.coding import quoted
 from splitfit_core.errors import InputError, SplitfitError
 from splitfit_core.job.status import JobStatus, Stage
 from splitfit_core.results.model import Progress
@@ -221,13 +222,14 @@ class Jobs:
             await self._on_fleets.end(id)
 
     def _deal_turns(self) -> None:
-        """A job that waits only for absent sites gives up its turn, and queues for one later."""
+        """A job that waits only for absent sites or for approval gives up its turn, and queues."""
         connected, wanting, free = set(self._hub.sites), [], MAX_RUNNING_JOBS
         for job in self._open.values():
             if job.on_a_fleet:
                 continue
             awaited = self._waiting_for(job)
-            if awaited and connected.isdisjoint(awaited):
+            working = connected.intersection(awaited).difference(self._hub.unapproved(job.id))
+            if awaited and not working:
                 job.turn.clear()
             elif job.turn.is_set():
                 free -= 1
@@ -326,7 +328,12 @@ class Jobs:
         awaited, connected = self._waiting_for(job), set(self._hub.sites)
         absent = tuple(site for site in awaited if site not in connected)
         stage: Stage = "waiting" if absent else "running" if job.turn.is_set() else "queued"
-        return replace(stored, stage=stage, waiting_for=awaited, absent=absent)
+        live = replace(stored, stage=stage, waiting_for=awaited, absent=absent)
+        if unapproved := self._hub.unapproved(job.id):
+            return replace(
+                live, stage="waiting", held_up=f"awaiting approval at {quoted(unapproved)}"
+            )
+        return live
 
     def _waiting_for(self, job: _OpenJob) -> tuple[str, ...]:
         try:

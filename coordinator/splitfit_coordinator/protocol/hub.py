@@ -73,6 +73,9 @@ class Hub:
     def waiting_for(self, job: str) -> tuple[str, ...]:
         return self._jobs[job].protocol.waiting_for
 
+    def unapproved(self, job: str) -> tuple[str, ...]:
+        return self._jobs[job].protocol.unapproved if job in self._jobs else ()
+
     def last_seen(self, site: str) -> float | None:
         """Seconds since 1970, or None if the site has not been connected to this hub."""
         return time.time() if site in self._streams else self._left.get(site)
@@ -83,7 +86,7 @@ class Hub:
         return {
             site
             for job in self._jobs.values()
-            for site in job.protocol.waiting_for
+            for site in set(job.protocol.waiting_for).difference(job.protocol.unapproved)
             if site in self._streams
             and now - max(job.asked.get(site, now), self._streams[site].joined) >= seconds
         }
@@ -132,6 +135,8 @@ class Hub:
             if job.settled.is_set():
                 return
             now = clock()
+            if job.protocol.unapproved:  # An owner may take days, and is not a site that hangs.
+                opened = now
             absent = (site for site in job.protocol.waiting_for if site not in self._streams)
             gone_since = {site: gone_since.get(site, now) for site in absent}
             away = {site: now - since for site, since in gone_since.items()}

@@ -32,10 +32,16 @@ class JobProtocol:
         self.state, self._start = state, start
         # By round. Empty before the job opens, and once the sites have to begin again.
         self._attempts: dict[int, Attempt] = {}
+        self._unapproved: set[str] = set()
 
     @property
     def waiting_for(self) -> tuple[str, ...]:
         return tuple(site for attempt in self._attempts.values() for site in attempt.waiting)
+
+    @property
+    def unapproved(self) -> tuple[str, ...]:
+        """Those of `waiting_for` that hold the job for their owners."""
+        return tuple(site for site in sorted(self._unapproved) if self._awaiting(site))
 
     @property
     def answered(self) -> bool:
@@ -56,6 +62,7 @@ class JobProtocol:
         return [] if attempt is None else self.left(site) or attempt.query((site,))
 
     def left(self, site: str) -> list[Send]:
+        self._unapproved.discard(site)
         # Half a reply cannot be taken out of the total again, because it was not kept.
         attempt = self._awaiting(site)
         return self._void(attempt) if attempt is not None and attempt.waiting[site] else []
@@ -122,6 +129,7 @@ class JobProtocol:
             raise SplitfitError(f"it answered round {message.round}, which is not open.")
         if (message.round, message.attempt) != (attempt.round, attempt.number):
             return []
+        self._unapproved.discard(site)
         if body == "refusal":
             if message.refusal.absent and self._can_spare(1):
                 # Under a filter, it is likely that the site has too few rows.
@@ -131,6 +139,9 @@ class JobProtocol:
             raise kind(explained(message.refusal.reason, state.spec))
         if has_unknown_fields(message):
             raise SplitfitError("its answer has fields that this coordinator does not know.")
+        if body == "held":
+            self._unapproved.add(site)
+            return []
         if body == "spent":
             return self._void(attempt, after=message.spent.attempt)
         if body != "lost_record":

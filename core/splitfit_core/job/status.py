@@ -34,7 +34,7 @@ class JobStatus(Struct, frozen=True, kw_only=True):
     needed: int = 0
     """Answers that will close the open sweep."""
     held_up: str = ""
-    """Why the sweep cannot close for now."""
+    """Why the sweep cannot close for now, or which sites have yet to approve the job."""
     network: str = ""
     """The name of the network, if the job trains one."""
 

@@ -348,7 +348,7 @@ class JobStatus(_message.Message):
     """Answers to the open sweep, and how many will close it."""
     needed: _builtins.int
     held_up: _builtins.str
-    """Why the sweep cannot close for now."""
+    """Why the sweep cannot close for now, or which sites have yet to approve the job."""
     network: _builtins.str
     """The name of the network, if the job trains one."""
     @_builtins.property

@@ -26,7 +26,7 @@ from splitfit_proto.messages import masking_pb2 as splitfit__proto_dot_masking__
 from splitfit_proto.messages import structs_pb2 as splitfit__proto_dot_structs__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1bsplitfit_proto/stream.proto\x12\x0bsplitfit.v1\x1a\x1csplitfit_proto/masking.proto\x1a\x1csplitfit_proto/structs.proto\"\xb6\x03\n\x06ToSite\x12\x0b\n\x03job\x18\x01 \x01(\t\x12\r\n\x05round\x18\x02 \x01(\r\x12\x0f\n\x07\x61ttempt\x18\x03 \x01(\r\x12\'\n\x07welcome\x18\x04 \x01(\x0b\x32\x14.splitfit.v1.WelcomeH\x00\x12)\n\x08\x64\x65scribe\x18\x05 \x01(\x0b\x32\x15.splitfit.v1.DescribeH\x00\x12\'\n\x07request\x18\x06 \x01(\x0b\x32\x14.splitfit.v1.RequestH\x00\x12\"\n\x04more\x18\x07 \x01(\x0b\x32\x12.splitfit.v1.ChunkH\x00\x12\x1f\n\x03\x65nd\x18\x08 \x01(\x0b\x32\x10.splitfit.v1.EndH\x00\x12#\n\x05\x64\x65\x61lt\x18\t \x01(\x0b\x32\x12.splitfit.v1.DealtH\x00\x12%\n\x06reveal\x18\n \x01(\x0b\x32\x13.splitfit.v1.RevealH\x00\x12%\n\x05peers\x18\x0b \x03(\x0b\x32\x16.splitfit.v1.SignedKey\x12$\n\x07letters\x18\x0c \x03(\x0b\x32\x13.splitfit.v1.Letter\x12\x12\n\x05\x61\x66ter\x18\r \x01(\rH\x01\x88\x01\x01\x42\x06\n\x04\x62odyB\x08\n\x06_after\"\xa8\x03\n\x08\x46romSite\x12\x0b\n\x03job\x18\x01 \x01(\t\x12\r\n\x05round\x18\x02 \x01(\r\x12\x0f\n\x07\x61ttempt\x18\x03 \x01(\r\x12/\n\x0b\x64\x65scription\x18\x04 \x01(\x0b\x32\x18.splitfit.v1.DescriptionH\x00\x12#\n\x05reply\x18\x05 \x01(\x0b\x32\x12.splitfit.v1.ChunkH\x00\x12\'\n\x07refusal\x18\x06 \x01(\x0b\x32\x14.splitfit.v1.RefusalH\x00\x12.\n\x0blost_record\x18\x07 \x01(\x0b\x32\x17.splitfit.v1.LostRecordH\x00\x12!\n\x04\x64\x65\x61l\x18\x08 \x01(\x0b\x32\x11.splitfit.v1.DealH\x00\x12%\n\x06shares\x18\t \x01(\x0b\x32\x13.splitfit.v1.SharesH\x00\x12#\n\x05spent\x18\n \x01(\x0b\x32\x12.splitfit.v1.SpentH\x00\x12#\n\x03key\x18\x0b \x01(\x0b\x32\x16.splitfit.v1.SignedKey\x12$\n\x07letters\x18\x0c \x03(\x0b\x32\x13.splitfit.v1.LetterB\x06\n\x04\x62ody\")\n\x07Welcome\x12\x0c\n\x04jobs\x18\x01 \x03(\t\x12\x10\n\x08revision\x18\x02 \x01(\r\"N\n\x08\x44\x65scribe\x12\r\n\x05sites\x18\x01 \x03(\t\x12\"\n\x04spec\x18\x02 \x01(\x0b\x32\x14.splitfit.v1.FitSpec\x12\x0f\n\x07\x61nalyst\x18\x03 \x01(\t\"\xbb\x01\n\x07Request\x12\x0c\n\x04step\x18\x01 \x01(\t\x12#\n\x06\x63oding\x18\x02 \x01(\x0b\x32\x13.splitfit.v1.Coding\x12\"\n\x05reply\x18\x03 \x01(\x0b\x32\x13.splitfit.v1.Layout\x12\'\n\x06\x61rrays\x18\x04 \x03(\x0b\x32\x17.splitfit.v1.ArrayShape\x12!\n\x05\x66irst\x18\x05 \x01(\x0b\x32\x12.splitfit.v1.Chunk\x12\r\n\x05\x61sked\x18\x06 \x03(\t\"9\n\nArrayShape\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\r\n\x05shape\x18\x02 \x03(\x04\x12\x0e\n\x06single\x18\x03 \x01(\x08\"4\n\x05\x43hunk\x12\x0e\n\x06offset\x18\x01 \x01(\x04\x12\r\n\x05total\x18\x02 \x01(\x04\x12\x0c\n\x04\x64\x61ta\x18\x03 \x01(\x0c\"\x05\n\x03\x45nd\"\x0c\n\nLostRecord\"<\n\x07Refusal\x12\x0e\n\x06reason\x18\x01 \x01(\t\x12\x11\n\tbad_input\x18\x02 \x01(\x08\x12\x0e\n\x06\x61\x62sent\x18\x03 \x01(\x08\x32\x41\n\x05Sites\x12\x38\n\x06\x41ttend\x12\x15.splitfit.v1.FromSite\x1a\x13.splitfit.v1.ToSite(\x01\x30\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1bsplitfit_proto/stream.proto\x12\x0bsplitfit.v1\x1a\x1csplitfit_proto/masking.proto\x1a\x1csplitfit_proto/structs.proto\"\xb6\x03\n\x06ToSite\x12\x0b\n\x03job\x18\x01 \x01(\t\x12\r\n\x05round\x18\x02 \x01(\r\x12\x0f\n\x07\x61ttempt\x18\x03 \x01(\r\x12\'\n\x07welcome\x18\x04 \x01(\x0b\x32\x14.splitfit.v1.WelcomeH\x00\x12)\n\x08\x64\x65scribe\x18\x05 \x01(\x0b\x32\x15.splitfit.v1.DescribeH\x00\x12\'\n\x07request\x18\x06 \x01(\x0b\x32\x14.splitfit.v1.RequestH\x00\x12\"\n\x04more\x18\x07 \x01(\x0b\x32\x12.splitfit.v1.ChunkH\x00\x12\x1f\n\x03\x65nd\x18\x08 \x01(\x0b\x32\x10.splitfit.v1.EndH\x00\x12#\n\x05\x64\x65\x61lt\x18\t \x01(\x0b\x32\x12.splitfit.v1.DealtH\x00\x12%\n\x06reveal\x18\n \x01(\x0b\x32\x13.splitfit.v1.RevealH\x00\x12%\n\x05peers\x18\x0b \x03(\x0b\x32\x16.splitfit.v1.SignedKey\x12$\n\x07letters\x18\x0c \x03(\x0b\x32\x13.splitfit.v1.Letter\x12\x12\n\x05\x61\x66ter\x18\r \x01(\rH\x01\x88\x01\x01\x42\x06\n\x04\x62odyB\x08\n\x06_after\"\xcb\x03\n\x08\x46romSite\x12\x0b\n\x03job\x18\x01 \x01(\t\x12\r\n\x05round\x18\x02 \x01(\r\x12\x0f\n\x07\x61ttempt\x18\x03 \x01(\r\x12/\n\x0b\x64\x65scription\x18\x04 \x01(\x0b\x32\x18.splitfit.v1.DescriptionH\x00\x12#\n\x05reply\x18\x05 \x01(\x0b\x32\x12.splitfit.v1.ChunkH\x00\x12\'\n\x07refusal\x18\x06 \x01(\x0b\x32\x14.splitfit.v1.RefusalH\x00\x12.\n\x0blost_record\x18\x07 \x01(\x0b\x32\x17.splitfit.v1.LostRecordH\x00\x12!\n\x04\x64\x65\x61l\x18\x08 \x01(\x0b\x32\x11.splitfit.v1.DealH\x00\x12%\n\x06shares\x18\t \x01(\x0b\x32\x13.splitfit.v1.SharesH\x00\x12#\n\x05spent\x18\n \x01(\x0b\x32\x12.splitfit.v1.SpentH\x00\x12!\n\x04held\x18\r \x01(\x0b\x32\x11.splitfit.v1.HeldH\x00\x12#\n\x03key\x18\x0b \x01(\x0b\x32\x16.splitfit.v1.SignedKey\x12$\n\x07letters\x18\x0c \x03(\x0b\x32\x13.splitfit.v1.LetterB\x06\n\x04\x62ody\")\n\x07Welcome\x12\x0c\n\x04jobs\x18\x01 \x03(\t\x12\x10\n\x08revision\x18\x02 \x01(\r\"N\n\x08\x44\x65scribe\x12\r\n\x05sites\x18\x01 \x03(\t\x12\"\n\x04spec\x18\x02 \x01(\x0b\x32\x14.splitfit.v1.FitSpec\x12\x0f\n\x07\x61nalyst\x18\x03 \x01(\t\"\xbb\x01\n\x07Request\x12\x0c\n\x04step\x18\x01 \x01(\t\x12#\n\x06\x63oding\x18\x02 \x01(\x0b\x32\x13.splitfit.v1.Coding\x12\"\n\x05reply\x18\x03 \x01(\x0b\x32\x13.splitfit.v1.Layout\x12\'\n\x06\x61rrays\x18\x04 \x03(\x0b\x32\x17.splitfit.v1.ArrayShape\x12!\n\x05\x66irst\x18\x05 \x01(\x0b\x32\x12.splitfit.v1.Chunk\x12\r\n\x05\x61sked\x18\x06 \x03(\t\"9\n\nArrayShape\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\r\n\x05shape\x18\x02 \x03(\x04\x12\x0e\n\x06single\x18\x03 \x01(\x08\"4\n\x05\x43hunk\x12\x0e\n\x06offset\x18\x01 \x01(\x04\x12\r\n\x05total\x18\x02 \x01(\x04\x12\x0c\n\x04\x64\x61ta\x18\x03 \x01(\x0c\"\x05\n\x03\x45nd\"\x0c\n\nLostRecord\"\x06\n\x04Held\"<\n\x07Refusal\x12\x0e\n\x06reason\x18\x01 \x01(\t\x12\x11\n\tbad_input\x18\x02 \x01(\x08\x12\x0e\n\x06\x61\x62sent\x18\x03 \x01(\x08\x32\x41\n\x05Sites\x12\x38\n\x06\x41ttend\x12\x15.splitfit.v1.FromSite\x1a\x13.splitfit.v1.ToSite(\x01\x30\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -36,23 +36,25 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_TOSITE']._serialized_start=105
   _globals['_TOSITE']._serialized_end=543
   _globals['_FROMSITE']._serialized_start=546
-  _globals['_FROMSITE']._serialized_end=970
-  _globals['_WELCOME']._serialized_start=972
-  _globals['_WELCOME']._serialized_end=1013
-  _globals['_DESCRIBE']._serialized_start=1015
-  _globals['_DESCRIBE']._serialized_end=1093
-  _globals['_REQUEST']._serialized_start=1096
-  _globals['_REQUEST']._serialized_end=1283
-  _globals['_ARRAYSHAPE']._serialized_start=1285
-  _globals['_ARRAYSHAPE']._serialized_end=1342
-  _globals['_CHUNK']._serialized_start=1344
-  _globals['_CHUNK']._serialized_end=1396
-  _globals['_END']._serialized_start=1398
-  _globals['_END']._serialized_end=1403
-  _globals['_LOSTRECORD']._serialized_start=1405
-  _globals['_LOSTRECORD']._serialized_end=1417
-  _globals['_REFUSAL']._serialized_start=1419
-  _globals['_REFUSAL']._serialized_end=1479
-  _globals['_SITES']._serialized_start=1481
-  _globals['_SITES']._serialized_end=1546
+  _globals['_FROMSITE']._serialized_end=1005
+  _globals['_WELCOME']._serialized_start=1007
+  _globals['_WELCOME']._serialized_end=1048
+  _globals['_DESCRIBE']._serialized_start=1050
+  _globals['_DESCRIBE']._serialized_end=1128
+  _globals['_REQUEST']._serialized_start=1131
+  _globals['_REQUEST']._serialized_end=1318
+  _globals['_ARRAYSHAPE']._serialized_start=1320
+  _globals['_ARRAYSHAPE']._serialized_end=1377
+  _globals['_CHUNK']._serialized_start=1379
+  _globals['_CHUNK']._serialized_end=1431
+  _globals['_END']._serialized_start=1433
+  _globals['_END']._serialized_end=1438
+  _globals['_LOSTRECORD']._serialized_start=1440
+  _globals['_LOSTRECORD']._serialized_end=1452
+  _globals['_HELD']._serialized_start=1454
+  _globals['_HELD']._serialized_end=1460
+  _globals['_REFUSAL']._serialized_start=1462
+  _globals['_REFUSAL']._serialized_end=1522
+  _globals['_SITES']._serialized_start=1524
+  _globals['_SITES']._serialized_end=1589
 # @@protoc_insertion_point(module_scope)

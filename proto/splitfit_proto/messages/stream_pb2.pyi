@@ -118,6 +118,7 @@ class FromSite(_message.Message):
     DEAL_FIELD_NUMBER: _builtins.int
     SHARES_FIELD_NUMBER: _builtins.int
     SPENT_FIELD_NUMBER: _builtins.int
+    HELD_FIELD_NUMBER: _builtins.int
     KEY_FIELD_NUMBER: _builtins.int
     LETTERS_FIELD_NUMBER: _builtins.int
     job: _builtins.str
@@ -141,6 +142,8 @@ class FromSite(_message.Message):
     @_builtins.property
     def spent(self) -> _masking_pb2.Spent: ...
     @_builtins.property
+    def held(self) -> Global___Held: ...
+    @_builtins.property
     def key(self) -> _masking_pb2.SignedKey:
         """With a description, if the job is masked."""
 
@@ -161,14 +164,15 @@ class FromSite(_message.Message):
         deal: _masking_pb2.Deal | None = ...,
         shares: _masking_pb2.Shares | None = ...,
         spent: _masking_pb2.Spent | None = ...,
+        held: Global___Held | None = ...,
         key: _masking_pb2.SignedKey | None = ...,
         letters: _abc.Iterable[_structs_pb2.Letter] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["body", b"body", "deal", b"deal", "description", b"description", "key", b"key", "lost_record", b"lost_record", "refusal", b"refusal", "reply", b"reply", "shares", b"shares", "spent", b"spent"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["body", b"body", "deal", b"deal", "description", b"description", "held", b"held", "key", b"key", "lost_record", b"lost_record", "refusal", b"refusal", "reply", b"reply", "shares", b"shares", "spent", b"spent"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["attempt", b"attempt", "body", b"body", "deal", b"deal", "description", b"description", "job", b"job", "key", b"key", "letters", b"letters", "lost_record", b"lost_record", "refusal", b"refusal", "reply", b"reply", "round", b"round", "shares", b"shares", "spent", b"spent"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["attempt", b"attempt", "body", b"body", "deal", b"deal", "description", b"description", "held", b"held", "job", b"job", "key", b"key", "letters", b"letters", "lost_record", b"lost_record", "refusal", b"refusal", "reply", b"reply", "round", b"round", "shares", b"shares", "spent", b"spent"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_body: _TypeAlias = _typing.Literal["description", "reply", "refusal", "lost_record", "deal", "shares", "spent"]  # noqa: Y015
+    _WhichOneofReturnType_body: _TypeAlias = _typing.Literal["description", "reply", "refusal", "lost_record", "deal", "shares", "spent", "held"]  # noqa: Y015
     _WhichOneofArgType_body: _TypeAlias = _typing.Literal["body", b"body"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_body) -> _WhichOneofReturnType_body | None: ...
 
@@ -372,6 +376,23 @@ class LostRecord(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___LostRecord: _TypeAlias = LostRecord  # noqa: Y015
+
+@_typing.final
+class Held(_message.Message):
+    """The site waits for its owner to approve the job, and then answers unasked. Not under revision 0."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Held: _TypeAlias = Held  # noqa: Y015
 
 @_typing.final
 class Refusal(_message.Message):

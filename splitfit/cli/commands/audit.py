@@ -52,6 +52,8 @@ def _line(entry: "Entry") -> str:
     when = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(entry.time))
     parts = [when, f"job {entry.job}", f"round {entry.round}.{entry.attempt}"]
     parts += [f"sent {entry.sent}, {entry.size:,} bytes", entry.detail]
+    if entry.sent == "decision":  # The owner's, and nothing was sent.
+        parts[2:4] = []
     for name in ("analyst", "sites", "options"):
         if value := getattr(entry, name):
             if name == "options" and len(model := str(value.get("model", ""))) > _LONGEST_MODEL:

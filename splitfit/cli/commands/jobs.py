@@ -143,6 +143,8 @@ def _row(status: JobStatus) -> tuple[str, ...]:
 
     if status.fleet and status.stage in ("running", "waiting"):
         detail = status.held_up or f"{status.answered:,} of {status.needed:,} answers needed"
+    elif status.held_up:
+        detail = status.held_up
     elif status.absent:
         detail = f"waiting for {quoted(status.absent)} (not connected)"
     elif status.waiting_for:

@@ -14,7 +14,7 @@ from splitfit.cli.processor import cpu_flags
 from splitfit.cli.running import rehearsal
 from splitfit.cli.running.afresh import AgentOptions
 from splitfit.cli.stopping import exiting_on_signal, last_words, serve_until_signal
-from splitfit_agent.daemon.roles import is_device
+from splitfit_agent.daemon.roles import is_device, refuse_approval_at_a_device
 from splitfit_agent.files.live.patience import patiently
 from splitfit_agent.files.read_options import DETECT
 from splitfit_agent.files.source import MissingError
@@ -164,9 +164,10 @@ def _look_over(settings: Settings) -> None:
         # It can still take a model, and tell a job not to wait for it.
         log.warning("%s; this device is left out of jobs until it can.", str(error).rstrip("."))
     if settings.policy is not None and enrolled:
-        read_toml(settings.policy, f'the policy "{settings.policy}"')
+        rules = read_toml(settings.policy, f'the policy "{settings.policy}"')
+        refuse_approval_at_a_device(rules.get("require_approval"))
     elif settings.policy is not None:
-        settings.rules()
+        refuse_approval_at_a_device(settings.rules().require_approval)
 
 
 def _look_for(file: Path) -> None:
