@@ -15,6 +15,8 @@ class Reading(TypedDict, total=False):
     last_rows: int | None
     time_column: str | None
     last: str | None
+    rename: collections.abc.Mapping[str, str]
+    recode: collections.abc.Mapping[str, collections.abc.Mapping[Any, object]]
 
 class FitOptions(TypedDict, total=False):
     loss: str
@@ -94,3 +96,5 @@ class FitOptions(TypedDict, total=False):
     last_rows: int | None
     time_column: str | None
     last: str | None
+    rename: collections.abc.Mapping[str, str]
+    recode: collections.abc.Mapping[str, collections.abc.Mapping[Any, object]]

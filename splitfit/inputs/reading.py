@@ -1,6 +1,6 @@
 """How a site's file is read, in the words of both the command line and Python."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from os import PathLike
 
 import msgspec
@@ -19,7 +19,30 @@ def read_options(reading: Mapping[str, object]) -> ReadOptions:
         chosen[marks] = [as_read(mark) for mark in names_of(chosen.get(marks, ()))]
     if isinstance(chosen.get("sheet"), str):
         chosen["sheet"] = as_read(chosen["sheet"])
+    chosen["rename"] = _pairs(chosen.get("rename", {}), 'rename={"Alter": "age"}')
+    example = 'recode={"sex": {1: "F", 2: "M"}}'
+    chosen["recode"] = [
+        (_word(column), *pair)
+        for column, levels in _mapping(chosen.get("recode", {}), example).items()
+        for pair in _pairs(levels, example)
+    ]
     return converted(chosen, ReadOptions)
+
+
+def _mapping(given: object, example: str) -> Mapping[object, object]:
+    if not isinstance(given, Mapping):
+        raise InputError(f"an option has the wrong type: give a mapping, as in {example}.")
+    return given
+
+
+def _pairs(given: object, example: str) -> list[tuple[str, str]]:
+    return [(_word(old), _word(new)) for old, new in _mapping(given, example).items()]
+
+
+def _word(value: object) -> str:
+    if isinstance(value, Collection) and not isinstance(value, str):
+        raise InputError(f"rename and recode take one name or level at a time, and not {value}.")
+    return "" if value is None else as_read(names_of([value])[0])
 
 
 def is_file(data: object) -> bool:

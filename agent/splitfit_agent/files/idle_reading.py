@@ -17,10 +17,12 @@ _USED_BY = {
     "skip": ("text", "Excel"),
     "header": ("text", "Excel"),
     "na": _WITH_CELLS,
+    "rename": _WITH_CELLS,
+    "recode": _WITH_CELLS,
     "last": _WITH_CELLS,
     "last_rows": (*_WITH_CELLS, "LIBSVM"),
 }
-_MEANT_FOR_ALL = ("na", "last", "last_rows")
+_MEANT_FOR_ALL = ("na", "rename", "recode", "last", "last_rows")
 
 
 def idle_reading(options: ReadOptions, tables: Mapping[str, Table]) -> Iterator[str]:

@@ -106,9 +106,11 @@ def tabulate(raw: RawTable, options: ReadOptions) -> Table:
     def column(at: int, cells: pl.Series, spelled: Written | None) -> Column:
         return Column(names[at], without_codes(cells, options.na), rows, spelled)
 
-    table = Table.of([column(at, *found.pop(at)) for at in used], rows).keeping(options.kept_marks)
+    table = Table.of([column(at, *found.pop(at)) for at in used], rows)
+    table = table.keeping(options.marks_kept_in_file)
     table.has_decimal_commas, table.notes = "comma" in decimals.values(), raw.notes
-    if options.verbatim and (name := table.find(options.verbatim)):
+    wanted = options.verbatim
+    if wanted and (name := table.find(options.name_in_file(wanted)) or table.find(wanted)):
         at = next(at for at in used if names[at] == name)
         text = pl.concat(columns[at] for columns in raw.batches())
         if text.dtype == pl.String:

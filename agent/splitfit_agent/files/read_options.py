@@ -1,8 +1,8 @@
 """What a file's owner can say of it, where the file itself leaves a doubt."""
 
 import re
-from collections.abc import Sequence
-from typing import Annotated, Literal
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, Literal
 
 from msgspec import Struct
 
@@ -48,6 +48,18 @@ class ReadOptions(Struct, frozen=True, kw_only=True):
     last: Annotated[
         str | None, Option("Use only the rows of this long up to now, such as 7d.", metavar="TIME")
     ] = None
+    rename: Annotated[
+        tuple[tuple[str, str], ...],
+        Option("Give columns other names.", metavar="OLD=NEW", takes=Mapping[str, str]),
+    ] = ()
+    recode: Annotated[
+        tuple[tuple[str, str, str], ...],
+        Option(
+            "Give a column other levels, as in sex:1=F,2=M.",
+            metavar="COL:OLD=NEW",
+            takes=Mapping[str, Mapping[Any, object]],
+        ),
+    ] = ()
     keep_empty_rows: bool = False
     """Whether a row of empty cells counts, as it must for a prediction."""
     verbatim: str = ""
@@ -79,12 +91,54 @@ class ReadOptions(Struct, frozen=True, kw_only=True):
                 )
             if kept.lower() in map(str.lower, self.na):
                 raise InputError(f'"{kept}" cannot be in both --na and --not-na.')
+        if self.rename or self.recode:
+            self._check_recoding()
         try:
             b"a".decode(self.encoding or "utf-8", errors="replace")
         except (LookupError, ValueError):
             raise InputError(
                 f'--encoding takes a name such as cp1250 or shift_jis, and not "{self.encoding}".'
             ) from None
+
+    def _check_recoding(self) -> None:
+        from splitfit_agent.tables.written import MISSING
+        from splitfit_core.columns.coding import folded
+
+        for at, (old, new) in enumerate(self.rename):
+            if not (old and new):
+                raise InputError("--rename needs a name on each side, as in Alter=age.")
+            for other, its_new in self.rename[:at] + self.rename[at + 1 :]:
+                if folded(new) == folded(its_new):
+                    raise InputError(f'--rename calls both "{old}" and "{other}" "{new}".')
+                if folded(new) == folded(other):
+                    raise InputError(
+                        f'--rename cannot pass the name "{new}" from one column to another, as a '
+                        "policy that lists it would let out the wrong one; choose a new name."
+                    )
+        for column, old, new in self.recode:
+            if not (column and old):
+                raise InputError("--recode needs a column and a level, as in sex:1=F.")
+            if new and new in MISSING:
+                raise InputError(
+                    f'--recode cannot make a level of "{new}", which means missing; to make '
+                    f'"{old}" missing, leave its new level empty.'
+                )
+            if folded(column) in {folded(a) for a, b in self.rename if folded(a) != folded(b)}:
+                raise InputError(f'"{column}" is renamed, and --recode takes its new name.')
+
+    def name_in_file(self, name: str) -> str:
+        """What a column was called before --rename."""
+        if not self.rename:
+            return name
+        from splitfit_core.columns.coding import folded
+
+        return next((old for old, new in self.rename if folded(new) == folded(name)), name)
+
+    @property
+    def marks_kept_in_file(self) -> list[tuple[str, str]]:
+        """`kept_marks`, under whichever of its two names the file has a column."""
+        marks = self.kept_marks
+        return list(dict.fromkeys([*marks, *((self.name_in_file(n), mark) for n, mark in marks)]))
 
     @property
     def kept_marks(self) -> list[tuple[str, str]]:

@@ -14,6 +14,7 @@ from splitfit_agent.files.logs.one_file import blaming, read_marked, read_source
 from splitfit_agent.files.logs.snapshot import Part, Snapshot
 from splitfit_agent.files.logs.window import Window
 from splitfit_agent.files.read_options import DETECT, ReadOptions
+from splitfit_agent.files.recoding import Misfit, recoded
 from splitfit_agent.files.source import ChangedError, Source
 from splitfit_agent.tables.table import Table
 
@@ -22,12 +23,14 @@ _MOST_READS = 3
 
 def read_table(path: Path | str, options: ReadOptions = DETECT) -> Table:
     """Only faults of a whole file are refused here. Those of a column wait until it is used."""
-    return read_with_form(path, options)[0]
+    return read_now(Path(path), options)[0]
 
 
 def read_with_form(path: Path | str, options: ReadOptions) -> tuple[Table, Form]:
     """The table, and what was found out about the file on the way."""
     table, form, snapshot = _read_settled(Path(path), options, Snapshot())
+    if isinstance(table, Misfit):
+        table.refuse()
     return table, form | ({"window": str(snapshot.window)} if snapshot.window else {})
 
 
@@ -42,8 +45,10 @@ def read_now(
 def read_again(path: Path, options: ReadOptions, snapshot: Snapshot) -> Table:
     """The same rows, whatever has been added since and however much time has passed."""
     if any(part.place for part in snapshot.parts):
-        return folder.read_again(path, options, snapshot)
-    return read_marked(path, snapshot.mark_at(b""), options, snapshot.window)[0]
+        table = folder.read_again(path, options, snapshot)
+    else:
+        table = read_marked(path, snapshot.mark_at(b""), options, snapshot.window)[0]
+    return recoded(table, options, path)
 
 
 def read_stream(stream: BinaryIO, name: str, options: ReadOptions) -> Table:
@@ -51,7 +56,7 @@ def read_stream(stream: BinaryIO, name: str, options: ReadOptions) -> Table:
     data = stream.read()
     source, window = Source(io.BytesIO(data), len(data)), Window.now(options)
     with blaming(name):
-        return read_source(source, Path(name), options, window)[0]
+        return recoded(read_source(source, Path(name), options, window)[0], options, name)
 
 
 def _read_settled(
@@ -74,4 +79,4 @@ def _read(path: Path, options: ReadOptions, earlier: Snapshot) -> tuple[Table, F
         table, form = read_marked(path, mark, options, snapshot.window)
     if snapshot.window.column and not len(table):
         table.notes = (f'"{path}" has none of {snapshot.window}.', *table.notes)
-    return table, form, snapshot
+    return recoded(table, options, path), form, snapshot

@@ -50,6 +50,10 @@ class Table:
     has_decimal_commas = False
     unfiltered: "Table | None" = None
     """The table that a job's filter cut this one from."""
+    unrecoded: "Table | None" = None
+    """The same rows before --rename and --recode, by which they are known from job to job."""
+    recoding = b""
+    """Those options, which a private job's reading obeys even where no cell here shows it."""
 
     def __init__(
         self,
@@ -177,6 +181,7 @@ class Table:
         for name, written in zip(self.names, self._written, strict=True):
             if written is not None and not written.is_levels and written.holds_kept_marks():
                 digest.update(b"kept" + _delimited([name]) + written.forms.tobytes())
+        digest.update(self.recoding)
         return digest.digest()
 
     def keeping(self, marks: Iterable[tuple[str, str]]) -> "Table":

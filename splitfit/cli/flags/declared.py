@@ -11,6 +11,7 @@ from typing import Annotated, Any, get_args, get_origin
 import typer
 from typer.core import TyperCommand, TyperOption
 
+from splitfit.cli.flags.recoding import recodings, renamings
 from splitfit.cli.flags.values import Names, groups, limits, listed, once, references, split
 from splitfit_agent.files.read_options import ReadOptions
 from splitfit_core.job.declaration import Option, flag, options_of
@@ -24,6 +25,8 @@ _METAVARS = {float: "X", int: "N", str: "NAME"}
 _OWN_SYNTAX: dict[str, Callable[[Names], object]] = {
     "groups": groups,
     "reference": references,
+    "rename": renamings,
+    "recode": recodings,
     "lower": partial(limits, "--lower"),
     "upper": partial(limits, "--upper"),
     # A second use would quietly replace the first, where the user meant both.

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 from typer import Option
 
+from splitfit.cli.flags.recoding import as_typed
 from splitfit_core.errors import InputError
 from splitfit_core.text import nearest
 
@@ -29,6 +30,12 @@ def _read_defaults(context: typer.Context, path: Path | None) -> None:
             near = nearest(key, settings)
             advice = f'did you mean "{near}"?' if near else f"use {', '.join(settings)}."
             raise InputError(f'"{path}" has the unknown setting "{key}"; {advice}')
+        if key in ("rename", "recode") and isinstance(value, dict):
+            try:
+                defaults[key] = as_typed(key, value)
+            except InputError as error:
+                raise InputError(f'in "{path}", {error}') from None
+            continue
         if not isinstance(value, str):
             raise InputError(f'the setting "{key}" in "{path}" must be text in quotes.')
         if settings[key].metavar in _PATH_METAVARS:

@@ -15,6 +15,7 @@ from splitfit_agent.files.idle_reading import idle_reading
 from splitfit_agent.files.logs.one_file import read_source
 from splitfit_agent.files.logs.window import Window
 from splitfit_agent.files.read_options import DETECT, ReadOptions
+from splitfit_agent.files.recoding import recoded
 from splitfit_agent.files.source import Source
 from splitfit_agent.tables.table import Table
 from splitfit_core.errors import InputError, SplitfitError
@@ -92,6 +93,7 @@ class Queried(DataFile):
             table, _ = read_source(
                 Source(io.BytesIO(data), len(data)), _NAME, self._options, window
             )
+            table = recoded(table, self._options, _NAME)
             log.info("read the database: %d rows, %d columns", len(table), table.width)
             for warning in idle_reading(self._options, {str(_NAME): table}):
                 log.warning(warning)

@@ -73,7 +73,7 @@ def _table(header: list[str], columns: dict[int, pl.Series], options: ReadOption
     cells = [pl.repeat(None, rows, dtype=pl.String, eager=True)] * len(header)
     for at, column in columns.items():
         own = ("", folded(header[at]))
-        kept = (mark for name, mark in options.kept_marks if folded(name) in own)
+        kept = (mark for name, mark in options.marks_kept_in_file if folded(name) in own)
         cells[at] = _values(column, MISSING if is_categorical(column) else kept, options)
     return Table(header, cells, pl.int_range(rows, eager=True), [Written.blank(rows)] * len(cells))
 

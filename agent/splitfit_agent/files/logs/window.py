@@ -29,7 +29,8 @@ class Window(Struct, frozen=True):
     def now(cls, options: ReadOptions) -> "Window":
         if options.time_column is None:
             return cls(options.last_rows)
-        return cls(options.last_rows, options.time_column, time.time() - options.last_seconds)
+        column = options.name_in_file(options.time_column)
+        return cls(options.last_rows, column, time.time() - options.last_seconds)
 
     def __bool__(self) -> bool:
         return self.rows is not None or bool(self.column)
