@@ -17,6 +17,7 @@ from splitfit_agent.files.databases.database import database_of, refuse_as_a_fil
 from splitfit_agent.files.databases.queried import Queried
 from splitfit_agent.keeper.daemon import run_keeper
 from splitfit_agent.policy import DEFAULT, Policy
+from splitfit_agent.storage.policy_file import PolicyInForce
 from splitfit_agent.tables.table import Table
 from splitfit_core.errors import InputError
 
@@ -68,9 +69,10 @@ async def serve(
     file = Path(policy) if isinstance(policy, str | PathLike) else None
     if is_device(folder, token, once=once, keeper=keeper):
         refuse_approval_at_a_device(rules.require_approval)
+        in_force = PolicyInForce(rules, file)
         await run_device(
             folder,
-            lambda: (table, rules),
+            lambda: (table, in_force),
             token=token,
             coordinator=coordinator,
             device=device,

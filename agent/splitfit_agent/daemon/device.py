@@ -24,11 +24,12 @@ from splitfit_state.folder import locked
 if TYPE_CHECKING:
     from splitfit_agent.daemon.device_worker import DeviceWorker
     from splitfit_agent.policy import Policy
+    from splitfit_agent.storage.policy_file import PolicyInForce
     from splitfit_agent.tables.table import Table
 
 log = logging.getLogger(__name__)
 
-Holdings = Callable[[], "tuple[Table | Callable[[], Table] | None, Policy]"]
+Holdings = Callable[[], "tuple[Table | Callable[[], Table] | None, Policy | PolicyInForce]"]
 """Gives a device's data and policy. It is called when the first sweep comes, if one does."""
 
 Installed = Callable[[], Mapping[str, object]]
@@ -82,6 +83,9 @@ class _Device:
         self._folder, self._identity = folder, identity
         self._holdings, self._installed, self._device = holdings, installed, device
         self._worker: DeviceWorker | None = None
+        self._holding: tuple[Table | Callable[[], Table] | None, Policy | PolicyInForce] | None
+        self._holding = None
+        self._policy: Policy | None = None
         self._bad_settings: SplitfitError | None = None
 
     def close(self) -> None:
@@ -153,21 +157,30 @@ class _Device:
         return min(max(_SHORTEST_SLEEP_SECONDS, goodbye.come_back), _LONGEST_SLEEP_SECONDS)
 
     def _answer(self, messages: list[ToDevice]) -> Iterable[FromDevice]:
-        if self._worker is None:
-            # Its libraries are slow to import, and most check-ins have no use for them.
-            from splitfit_agent.daemon.device_worker import DeviceWorker
+        try:
+            worker = self._worker_now()
+        except SplitfitError as error:
+            # The sweep must not wait for a device that comes, and can never answer.
+            self._bad_settings = error
+            detail = "its agent cannot start work; its log has the details."
+            return [FromDevice(excuse=Excuse(reason="failed", detail=detail))]
+        return worker.answer(messages)
 
-            try:
-                table, policy = self._holdings()
-                self._worker = DeviceWorker(
-                    self._folder, self._identity, table, self._installed(), policy, self._device
-                )
-            except SplitfitError as error:
-                # The sweep must not wait for a device that comes, and can never answer.
-                self._bad_settings = error
-                detail = "its agent cannot start work; its log has the details."
-                return [FromDevice(excuse=Excuse(reason="failed", detail=detail))]
-        return self._worker.answer(messages)
+    def _worker_now(self) -> "DeviceWorker":
+        """A new policy gets a new worker, as after a restart."""
+        # Its libraries are slow to import, and most check-ins have no use for them.
+        from splitfit_agent.daemon.device_worker import DeviceWorker
+        from splitfit_agent.storage.policy_file import PolicyInForce
+
+        table, rules = self._holding = self._holding or self._holdings()
+        policy = rules.now() if isinstance(rules, PolicyInForce) else rules
+        if self._worker is None or policy is not self._policy:
+            self.close()
+            self._worker, self._policy = None, policy
+            self._worker = DeviceWorker(
+                self._folder, self._identity, table, self._installed(), policy, self._device
+            )
+        return self._worker
 
     def _forget_all_but(self, open_jobs: Collection[str]) -> None:
         if self._worker is None:

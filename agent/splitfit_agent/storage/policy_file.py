@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from pathlib import Path
@@ -34,6 +35,15 @@ class PolicyInForce:
             yield
         finally:
             task.cancel()
+
+    def now(self) -> Policy:
+        """For a device, which should not wake every second. It waits only if the file changed."""
+        if self._file is not None:
+            self.look()
+            if self._seen != self._settled:
+                time.sleep(_LOOK_SECONDS)
+                self.look()
+        return self.policy
 
     def look(self) -> None:
         """Half a file can be a valid and laxer policy, so two looks in a row must agree."""

@@ -120,12 +120,16 @@ def run_device(settings: Settings, once: bool) -> None:
     from splitfit_agent.daemon import device
 
     log_format = settings.log_format
+    followed = None
 
     async def run() -> None:
         _look_over(settings)
         await device.run_device(
             settings.folder,
-            lambda: (settings.data_file() if settings.has_rows else None, settings.rules()),
+            lambda: (
+                settings.data_file() if settings.has_rows else None,
+                followed or settings.rules(),
+            ),
             token=settings.token,
             coordinator=settings.coordinator,
             device=settings.device,
@@ -143,7 +147,9 @@ def run_device(settings: Settings, once: bool) -> None:
     with exiting_on_signal():
         settings.rehearse(None)
         if settings.policy is not None:
-            settings.rules()  # A bad one is told now.
+            from splitfit_agent.storage.policy_file import PolicyInForce
+
+            followed = PolicyInForce(settings.rules(), settings.policy)  # A bad one is told now.
         installed_from(settings.install)
         serve_until_signal(run, log_format)
 

@@ -1,10 +1,12 @@
 import asyncio
 import logging
+from contextlib import closing
 
 import pytest
 
 import splitfit
 from served import on_a_loop, until
+from splitfit_agent.daemon.device import _Device
 from splitfit_agent.policy import Policy
 from splitfit_agent.storage import policy_file
 from splitfit_agent.storage.policy_file import PolicyInForce
@@ -12,6 +14,7 @@ from splitfit_coordinator.daemon.coordinator import running_coordinator
 from splitfit_coordinator.protocol.job_state import JobState
 from splitfit_core.errors import InputError
 from splitfit_core.job.spec import FitSpec
+from splitfit_simulations.harness.offline_fleet import identity_of
 
 ALONE = "min_sites = 1\nallow_unmasked = true\n"
 DATA = {"x": list(range(30)), "y": [x * x % 17 for x in range(30)]}
@@ -31,6 +34,22 @@ def test_a_bad_file_leaves_the_old_policy_and_is_told_once(tmp_path, caplog, bad
         file.write_text(text)
         rules.look()
         assert rules.policy.min_rows == expected
+
+
+def test_a_device_takes_a_change_before_its_next_sweep(tmp_path, monkeypatch):
+    monkeypatch.setattr(policy_file, "_LOOK_SECONDS", 0)
+    file = tmp_path / "policy.toml"
+    file.write_text("min_rows = 50")
+    rules = PolicyInForce(Policy.read(file), file)
+    with closing(
+        _Device(tmp_path, identity_of("d", "device"), lambda: (None, rules), dict, "numpy")
+    ) as device:
+        first = device._worker_now()
+        file.write_text("min_rows = ")
+        assert device._worker_now() is first
+        file.write_text("min_rows = 60")
+        assert device._worker_now() is not first
+    assert rules.policy.min_rows == 60
 
 
 @on_a_loop
