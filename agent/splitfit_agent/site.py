@@ -244,7 +244,9 @@ class Site:
             if self.policy.columns is not None and not isinstance(table, SparseTable):
                 table = table.only(self.policy.columns)
             table = table.spelled_as(spec.named_columns).with_levels(spec.categorical)
-            selected, whole = filtering.mask(table, spec), WholeFile(as_read, table)
+            # Or a change of --rename or --recode would hide earlier jobs' rows from the memory.
+            known = as_read if as_read.unrecoded is None else as_read.unrecoded
+            selected, whole = filtering.mask(table, spec), WholeFile(known, table)
             table = variables.for_fitting(filtering.filtered(table, selected), spec, self.name)
             self._tables[job] = _Held(table, fingerprint, snapshot, selected, whole)
         return self._tables[job]
