@@ -53,7 +53,9 @@ class Client:
                         self._redialler.connected()
                         self._protocol.coordinator_revision = message.welcome.revision
                         if len(tasks) == 1:
-                            tasks.append(asyncio.create_task(keep_renewed(self._identity)))
+                            new_ca = message.welcome.new_ca
+                            renewing = keep_renewed(self._identity, asks_for_ca=new_ca)
+                            tasks.append(asyncio.create_task(renewing))
                             tasks.append(asyncio.create_task(self._resume_held(outbox)))
                         for end in self._protocol.missed_ends(message.welcome, *self._threads):
                             self._hand_over(end, outbox)

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import random
 import time
 from collections.abc import Awaitable, Callable
@@ -67,9 +68,12 @@ class Redialler:
         self._loss_logged = True
 
 
-async def keep_renewed(identity: Identity) -> NoReturn:
-    # The coordinator hangs up when a change of CA begins, so each new stream asks.
-    identity.next_look = 0
+async def keep_renewed(identity: Identity, *, asks_for_ca: bool = True) -> NoReturn:
+    """For the life of one stream. The coordinator hangs up when a change of CA begins.
+
+    To ask about the CA takes a connection of its own, so a site waits for its welcome to say so.
+    """
+    identity.next_look = 0 if asks_for_ca else math.inf
     while True:
         try:
             await identity.renew_if_due()

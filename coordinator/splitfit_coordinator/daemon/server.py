@@ -84,7 +84,9 @@ class Server:
         return holder
 
     async def _attend(self, messages: AsyncIterator[FromSite], context: Context) -> None:
-        await self.hub.attend(await self.caller(context, "agent"), messages, context)
+        site = await self.caller(context, "agent")
+        new_ca = len(self._authority.succession.trusted()) > 1
+        await self.hub.attend(site, messages, context, new_ca=new_ca)
 
 
 def _a(role: Role) -> str:

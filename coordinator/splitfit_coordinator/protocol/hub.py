@@ -142,11 +142,13 @@ class Hub:
             away = {site: now - since for site, since in gone_since.items()}
             self._apply(job, job.protocol.waited, now - opened, away)
 
-    async def attend(self, site: str, messages: AsyncIterator[FromSite], context: Context) -> None:
+    async def attend(
+        self, site: str, messages: AsyncIterator[FromSite], context: Context, *, new_ca: bool
+    ) -> None:
         """Hold a site's stream until it breaks or is dropped."""
         # Left to the first write, the headers could be sent a second time by an abort.
         await context.send_initial_metadata(())
-        stream = self._join(site)
+        stream = self._join(site, new_ca)
         tasks: list[asyncio.Future[Any]] = [
             asyncio.create_task(self._read(site, stream, messages)),
             asyncio.create_task(stream.outbox.drain_into(context.write)),
@@ -172,13 +174,13 @@ class Hub:
         if (job := self._jobs.get(message.job)) is not None:
             self._apply(job, job.protocol.receive, site, message)
 
-    def _join(self, site: str) -> _Stream:
+    def _join(self, site: str, new_ca: bool) -> _Stream:
         if site in self._streams:
             self.drop(site, "another agent connected under this site's name")
         log.info('site "%s" joined', site)
         stream = self._streams[site] = _Stream()
         jobs = {id: job for id, job in self._jobs.items() if site in job.protocol.state.sites}
-        welcome = Welcome(jobs=jobs, revision=REVISION)
+        welcome = Welcome(jobs=jobs, revision=REVISION, new_ca=new_ca)
         stream.outbox.put("", [ToSite(welcome=welcome).SerializeToString()])
         for job in jobs.values():
             self._apply(job, job.protocol.joined, site)

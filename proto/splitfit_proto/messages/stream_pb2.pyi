@@ -186,8 +186,11 @@ class Welcome(_message.Message):
 
     JOBS_FIELD_NUMBER: _builtins.int
     REVISION_FIELD_NUMBER: _builtins.int
+    NEW_CA_FIELD_NUMBER: _builtins.int
     revision: _builtins.int
     """Of the protocol. This is the one message whose unknown fields an agent passes over."""
+    new_ca: _builtins.bool
+    """The CA is being replaced, and Enrolment.Follow says by which."""
     @_builtins.property
     def jobs(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The site's open jobs. Any other that it remembers ended while it was away."""
@@ -197,10 +200,11 @@ class Welcome(_message.Message):
         *,
         jobs: _abc.Iterable[_builtins.str] | None = ...,
         revision: _builtins.int = ...,
+        new_ca: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["jobs", b"jobs", "revision", b"revision"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["jobs", b"jobs", "new_ca", b"new_ca", "revision", b"revision"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
