@@ -23,7 +23,6 @@ def inspect(
 ) -> None:
     """Show how a file is read: its form, and what each column holds. Nothing is sent."""
     from splitfit.inputs.reading import read_options
-    from splitfit.outputs import result_file
     from splitfit_agent.files.databases.database import refuse_as_a_file
     from splitfit_agent.files.idle_reading import idle_reading
     from splitfit_agent.files.reading import read_with_form
@@ -31,7 +30,7 @@ def inspect(
     from splitfit_agent.tables.sparse_table import SparseTable
 
     refuse_as_a_file(file)
-    if result_file.holds_network(file):
+    if _holds_network(file):
         for name in sorted(typed_flags(context) & reading.keys()):
             raise InputError(f'{flag(name)} is for a data file, and "{file}" holds a network.')
         _show_network(file)
@@ -46,6 +45,13 @@ def inspect(
     columns = [(name, *summarise(table, name)) for name in dict.fromkeys(table.names)]
     heading = ("column", "read as", "missing", "values")
     print(aligned(list(facts.items())), aligned([heading, *columns]), sep="\n\n")
+
+
+def _holds_network(file: Path) -> bool:
+    # After the readers: polars can name an old CPU's fault, where NumPy's BLAS may just die of it.
+    from splitfit.outputs import result_file
+
+    return result_file.holds_network(file)
 
 
 def _show_network(file: Path) -> None:
