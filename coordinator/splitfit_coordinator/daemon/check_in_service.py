@@ -118,7 +118,7 @@ class CheckIns:
                 asked.add((ask.sweep.job, ask.sweep.number))
                 return ask
             come_back = fleets.goodbye(fleet, device, time.time())
-            new_ca = len(self._succession.trusted()) > 1
+            new_ca = self._succession.under_way()
             return Goodbye(come_back=come_back, jobs=fleets.jobs_of(fleet), new_ca=new_ca)
 
         def greet() -> Ask | Goodbye:

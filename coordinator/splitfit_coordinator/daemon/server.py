@@ -85,7 +85,7 @@ class Server:
 
     async def _attend(self, messages: AsyncIterator[FromSite], context: Context) -> None:
         site = await self.caller(context, "agent")
-        new_ca = len(self._authority.succession.trusted()) > 1
+        new_ca = self._authority.succession.under_way()
         await self.hub.attend(site, messages, context, new_ca=new_ca)
 
 

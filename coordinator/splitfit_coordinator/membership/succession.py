@@ -46,6 +46,9 @@ class Succession:
         [row] = self._reader.select(f"{query} LEFT JOIN successor")
         return tuple(_certificate(pem) for pem in row if pem is not None)
 
+    def under_way(self) -> bool:
+        return len(self.trusted()) > 1
+
     def successor(self) -> Successor | None:
         for certificate, key, link in self._database.select("SELECT * FROM successor"):
             issuer = Issuer(_certificate(certificate), key_from_pem(key))
