@@ -5,14 +5,13 @@ import textwrap
 from itertools import compress
 
 from splitfit_core.columns.coding import quoted
-from splitfit_core.results.evaluation import EvaluationReport
+from splitfit_core.results.base import RowsReport
 from splitfit_core.results.model import FitReport, ModelResult
 from splitfit_core.results.network import NetworkReport
 from splitfit_core.results.precision import PrecisionReport
 from splitfit_core.results.shown import wording
 from splitfit_core.results.shown.estimates import INTERCEPT, estimates_of
 from splitfit_core.results.summary import SummaryReport
-from splitfit_core.results.survival import SurvivalReport
 from splitfit_core.text import aligned, costs_by_column, counted, printable
 
 _LARGEST_SHOWN = 50
@@ -26,14 +25,14 @@ def sections(model: ModelResult) -> list[str]:
 
 
 def filtered(
-    fit: FitReport | PrecisionReport | EvaluationReport | SummaryReport | SurvivalReport,
+    fit: FitReport | PrecisionReport | RowsReport | SummaryReport,
 ) -> list[tuple[str, str]]:
     count = "not released" if fit.rows_filtered_out is None else str(fit.rows_filtered_out)
     return [("where", fit.where), ("rows filtered out", count)] if fit.where else []
 
 
 def left_out_by(
-    fit: FitReport | PrecisionReport | EvaluationReport | SurvivalReport,
+    fit: FitReport | PrecisionReport | RowsReport,
 ) -> list[tuple[str, str]]:
     """A line of a summary, if there is anything to say."""
     if fit.left_out_by:

@@ -1,9 +1,9 @@
 """What every kind of result has, and every kind's report."""
 
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
 import msgspec
-from msgspec import Struct
+from msgspec import Struct, field
 from msgspec.structs import replace
 
 from splitfit_core.results import formats
@@ -21,6 +21,21 @@ class BaseReport(Struct, frozen=True):
     @property
     def stopped_short(self) -> bool:
         return self.status not in _FINISHED
+
+
+class RowsReport(BaseReport, frozen=True, kw_only=True):
+    """Of a job that sums over rows and fits nothing."""
+
+    rounds: int
+    rows: int
+    rows_left_out: int
+    left_out_by: dict[str, int] = field(default_factory=dict)
+    left_out_withheld: bool = False
+    where: str | None = None
+    rows_filtered_out: int | None = None
+    site_names: tuple[str, ...]
+    warnings: tuple[str, ...] = ()
+    status: Literal["done"] = "done"
 
 
 class BaseResult(Struct, frozen=True):

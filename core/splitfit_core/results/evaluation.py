@@ -4,13 +4,13 @@ from typing import Literal, Self
 
 import msgspec
 import numpy as np
-from msgspec import Struct, field
+from msgspec import Struct
 
 from splitfit_core.columns.coding import Coding
 from splitfit_core.errors import InputError
 from splitfit_core.job.losses import LOSSES
 from splitfit_core.job.spec import FitSpec
-from splitfit_core.results.base import BaseReport, BaseResult
+from splitfit_core.results.base import BaseResult, RowsReport
 from splitfit_core.results.model import Equation, Progress
 
 FORMAT = 1
@@ -76,19 +76,6 @@ class Calibration(Struct, frozen=True, kw_only=True):
     """Whether a row near a bin's edge counts partly in the next."""
 
 
-class EvaluationReport(BaseReport, frozen=True, kw_only=True):
-    rounds: int
-    rows: int
-    rows_left_out: int
-    left_out_by: dict[str, int] = field(default_factory=dict)
-    left_out_withheld: bool = False
-    where: str | None = None
-    rows_filtered_out: int | None = None
-    site_names: tuple[str, ...]
-    warnings: tuple[str, ...] = ()
-    status: Literal["done"] = "done"
-
-
 class Evaluation(BaseResult, frozen=True, kw_only=True):
     NOUN, NEWEST_FORMAT = "evaluation", FORMAT
 
@@ -110,5 +97,5 @@ class Evaluation(BaseResult, frozen=True, kw_only=True):
     events: int | None = None
     concordance: float | None = None
     concordance_exact: bool | None = None
-    fit: EvaluationReport
+    fit: RowsReport
     history: tuple[Progress, ...] = ()

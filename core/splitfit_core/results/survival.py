@@ -3,9 +3,9 @@
 import math
 from typing import Literal
 
-from msgspec import Struct, field
+from msgspec import Struct
 
-from splitfit_core.results.base import BaseReport, BaseResult
+from splitfit_core.results.base import BaseResult, RowsReport
 from splitfit_core.results.model import Progress
 
 FORMAT = 1
@@ -56,19 +56,6 @@ class LogRank(Struct, frozen=True):
     p: float
 
 
-class SurvivalReport(BaseReport, frozen=True, kw_only=True):
-    rows: int
-    rows_left_out: int
-    left_out_by: dict[str, int] = field(default_factory=dict)
-    left_out_withheld: bool = False
-    where: str | None = None
-    rows_filtered_out: int | None = None
-    rounds: int
-    site_names: tuple[str, ...]
-    warnings: tuple[str, ...] = ()
-    status: Literal["done"] = "done"
-
-
 class Survival(BaseResult, frozen=True, kw_only=True):
     NOUN, NEWEST_FORMAT = "survival curve", FORMAT
 
@@ -83,7 +70,7 @@ class Survival(BaseResult, frozen=True, kw_only=True):
     """Whether a policy merged some steps."""
     curves: tuple[Curve, ...]
     log_rank: LogRank | None
-    fit: SurvivalReport
+    fit: RowsReport
     history: tuple[Progress, ...] = ()
 
     @property

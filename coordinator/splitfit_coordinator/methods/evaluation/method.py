@@ -26,10 +26,10 @@ from splitfit_core.job.rounds import Answer, Query
 from splitfit_core.job.spec import FitSpec
 from splitfit_core.job.sums import Field, Layout, fixed128, fixed512
 from splitfit_core.numerics.order_statistics import Search, step_for
+from splitfit_core.results.base import RowsReport
 from splitfit_core.results.evaluation import (
     Calibration,
     Evaluation,
-    EvaluationReport,
     RiskBin,
     ScoredModel,
 )
@@ -135,7 +135,7 @@ class Evaluating(Struct, tag=True):
     def _take_totals(self, sums: Arrays, sites: tuple[str, ...]) -> None:
         spec, rule, rows = self.spec, self._rule, int(sums["rows"])
         lost, self.weight = LeftOut.summed(spec, self.coding, sums), float(sums["total_weight"])
-        report = EvaluationReport(
+        report = RowsReport(
             rounds=0,
             rows=rows,
             rows_left_out=int(sums["rows_left_out"]),

@@ -21,7 +21,8 @@ from splitfit_core.errors import InputError
 from splitfit_core.job.rounds import Answer, Query
 from splitfit_core.job.spec import FitSpec
 from splitfit_core.job.sums import Layout
-from splitfit_core.results.survival import Survival, SurvivalReport
+from splitfit_core.results.base import RowsReport
+from splitfit_core.results.survival import Survival
 
 _RULE = 'a site\'s rule "min_level_rows"'
 
@@ -108,7 +109,7 @@ class Curves(Struct, tag=True):
         ]
         if spec.by and test is None:
             warnings.append("There is no log-rank test, as no two groups are at risk at any event.")
-        report = SurvivalReport(
+        report = RowsReport(
             rows=self.rows,
             rows_left_out=self.rows_left_out,
             left_out_by=self.left_out.by_column,
